@@ -1,17 +1,18 @@
 """Small area estimation in the style of statsmodels."""
 
 from . import datasets, exceptions, simulation
-from ._base.coefficients import HypothesisTest
-from ._base.estimates import AreaEstimates
-from ._base.results import SmallAreaResults
-from ._base.selection import Selection, select
-from ._base.state import _restore as _restore
-from ._base.state import load
+from ._core.estimates import AreaEstimates
+from ._core.results import SmallAreaResults
+from ._core.selection import Selection, select
+from ._diagnostics.table import Diagnostics
+from ._inference.hypothesis_test import HypothesisTest
 from ._report.compare import Comparison, compare
-from ._report.diagnostics import Diagnostics
-from .area._fay_herriot import FayHerriot
-from .area._results import FayHerriotResults
-from .area._spatial import SpatialFayHerriot, SpatialFayHerriotResults
+from ._saving.codec import _restore as _restore
+from ._saving.codec import load
+from .area._fay_herriot.model import FayHerriot
+from .area._fay_herriot.results import FayHerriotResults
+from .area._spatial.model import SpatialFayHerriot
+from .area._spatial.results import SpatialFayHerriotResults
 from .exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -23,16 +24,23 @@ from .exceptions import (
     SaestatWarning,
 )
 from .survey._direct import direct_estimates
-from .survey._sharing import SharedWeights, share_weights
-from .survey._smoothing import smooth_variances
-from .unit._ebp import EBP
-from .unit._ebp_results import EBPResults
-from .unit._informative import InformativeEBLUP, InformativeEBLUPResults
-from .unit._models import NestedErrorEBLUP, PseudoEBLUP, TwoLevelModel
-from .unit._mquantile import MQuantile, MQuantileResults
-from .unit._results import NestedErrorResults, PseudoEBLUPResults, TwoLevelResults, UnitResults
-from .unit._robust import RobustEBLUP, RobustEBLUPResults
-from .unit._spline import SplineEBLUP, SplineEBLUPResults
+from .survey._smoothing.api import smooth_variances
+from .survey._weight_sharing.api import SharedWeights, share_weights
+from .unit._ebp.model import EBP
+from .unit._ebp.results import EBPResults
+from .unit._informative.model import InformativeEBLUP
+from .unit._informative.results import InformativeEBLUPResults
+from .unit._linear.model import NestedErrorEBLUP, PseudoEBLUP, TwoLevelModel
+from .unit._linear.results import (
+    NestedErrorResults,
+    PseudoEBLUPResults,
+    TwoLevelResults,
+    UnitResults,
+)
+from .unit._robust.model import MQuantile, RobustEBLUP
+from .unit._robust.results import MQuantileResults, RobustEBLUPResults
+from .unit._spline.model import SplineEBLUP
+from .unit._spline.results import SplineEBLUPResults
 
 __version__ = "0.1.0"
 

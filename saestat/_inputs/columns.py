@@ -164,7 +164,8 @@ def text_error(
     cell = (words or commas or present)[0]
     if words:
         remedy = f"If it stands for a missing value, read the file with na_values=[{show(cell)}]"
-        remedy += ' and decimal=","' * bool(commas)
+        if commas:
+            remedy += ' and decimal=","'
     elif commas:
         remedy = 'Read the file with decimal="," (or thousands=",")'
     else:

@@ -24,9 +24,9 @@ def caller_depth() -> int:
     frame, depth = inspect.currentframe(), -1
     while frame is not None and frame.f_back is not None:
         package = frame.f_globals.get("__name__") or ""
-        own = package.partition(".")[0] in ("saestat", "statsmodels", "functools")
+        internal = package.partition(".")[0] in ("saestat", "statsmodels", "functools")
         # A docstring's example runs with its module's globals, but is the user's code.
-        if not own or frame.f_code.co_filename.startswith("<doctest"):
+        if not internal or frame.f_code.co_filename.startswith("<doctest"):
             break
         frame, depth = frame.f_back, depth + 1
     return depth
@@ -50,7 +50,8 @@ def listing(values: Any, noun: str = "") -> str:
     text = ", ".join(show(value) for value in values[:_SHOWN])
     if len(values) > _SHOWN:
         text += f" and {len(values) - _SHOWN:,} more"
-    return f"{noun}{'s' * (len(values) != 1)} {text}" if noun else text
+    plural = "" if len(values) == 1 else "s"
+    return f"{noun}{plural} {text}" if noun else text
 
 
 def in_labels(labels: pd.Index, noun: str = "area", codes: Array | None = None) -> Where:

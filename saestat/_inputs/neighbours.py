@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._numerics.linalg import reverse
+from .._numerics.domain_map import invert_index
 from .._numerics.record import Array
 from ..exceptions import InputError
 from .columns import require_finite, require_positive, to_frame, to_numbers
@@ -59,30 +59,40 @@ def read_neighbours(neighbours: Any, labels: pd.Index) -> sparse.csr_array:
     return sparse.csr_array((shares, (rows, columns)), shape=(len(labels),) * 2)
 
 
-def _links(given: Any, labels: pd.Index) -> _Links:
-    if hasattr(given, "sparse") and not isinstance(given, (pd.DataFrame, pd.Series)):
-        ids = getattr(given, "unique_ids" if hasattr(given, "unique_ids") else "id_order", None)
-        return _matrix(given.sparse, labels, ids)
-    if isinstance(given, tuple) and len(given) == 2 and len(getattr(given[0], "shape", ())) == 2:
-        return _matrix(given[0], labels, given[1])
-    if isinstance(given, pd.Series):
-        if given.index.nlevels == 2 and given.dtype.kind in "iufb":
-            start, end = index_columns(given.index)
-            return _pairs(start, end, given)
-        return _lists(given)
-    if isinstance(given, Mapping) and _ends(given) is None:
-        return _lists(given)
-    if sparse.issparse(given):
-        return _matrix(given, labels)
-    if isinstance(given, (np.ndarray, list, tuple, set, frozenset)):
+def _links(neighbours: Any, labels: pd.Index) -> _Links:
+    if hasattr(neighbours, "sparse") and not isinstance(neighbours, (pd.DataFrame, pd.Series)):
+        ids = getattr(
+            neighbours, "unique_ids" if hasattr(neighbours, "unique_ids") else "id_order", None
+        )
+        return _matrix(neighbours.sparse, labels, ids)
+    if (
+        isinstance(neighbours, tuple)
+        and len(neighbours) == 2
+        and len(getattr(neighbours[0], "shape", ())) == 2
+    ):
+        return _matrix(neighbours[0], labels, neighbours[1])
+    if isinstance(neighbours, pd.Series):
+        if neighbours.index.nlevels == 2 and neighbours.dtype.kind in "iufb":
+            start, end = index_columns(neighbours.index)
+            return _pairs(start, end, neighbours)
+        return _lists(neighbours)
+    if isinstance(neighbours, Mapping) and _ends(neighbours) is None:
+        return _lists(neighbours)
+    if sparse.issparse(neighbours):
+        return _matrix(neighbours, labels)
+    if isinstance(neighbours, (np.ndarray, list, tuple, set, frozenset)):
         try:
-            cells = given if isinstance(given, np.ndarray) else [tuple(row) for row in given]
+            cells = (
+                neighbours
+                if isinstance(neighbours, np.ndarray)
+                else [tuple(row) for row in neighbours]
+            )
             frame = pd.DataFrame(cells)
         except (TypeError, ValueError):
             raise InputError(_FORMS) from None
         return _table(frame, labels)
     try:
-        frame = to_frame(given, _WHAT)
+        frame = to_frame(neighbours, _WHAT)
     except InputError:
         raise InputError(_FORMS) from None
     return _table(frame, labels)
@@ -140,10 +150,10 @@ def _labels(ids: Any) -> pd.Index:
 
 def _matrix(matrix: Any, labels: pd.Index, ids: Any = None) -> _Links:
     """Read a square matrix whose rows are the areas `ids`, or else those of the data."""
-    own = labels if ids is None else _labels(ids)
-    if matrix.shape != (len(own),) * 2:
+    row_labels = labels if ids is None else _labels(ids)
+    if matrix.shape != (len(row_labels),) * 2:
         raise InputError(
-            f"neighbours has the shape {matrix.shape}, but there are {len(own):,} areas. With "
+            f"neighbours has the shape {matrix.shape}, but there are {len(row_labels):,} areas. With "
             "neighbours=(matrix, labels), its areas are joined to the data by label."
         )
     if not sparse.issparse(matrix):
@@ -161,13 +171,13 @@ def _matrix(matrix: Any, labels: pd.Index, ids: Any = None) -> _Links:
     cells = sparse.csr_array(matrix, dtype=float, copy=True)
     cells.sum_duplicates()
     cells = cells.tocoo()
-    return _Links(own, cells.row, cells.col, cells.data)
+    return _Links(row_labels, cells.row, cells.col, cells.data)
 
 
-def _lists(given: Any) -> _Links:
+def _lists(neighbours: Any) -> _Links:
     """Read {area: [neighbours]} or {area: {neighbour: weight}}."""
     edges: list[tuple[Any, Any, Any]] = []
-    for area, others in given.items():
+    for area, others in neighbours.items():
         if isinstance(others, (str, bytes)) or not isinstance(others, Iterable):
             raise InputError(
                 f"neighbours gives {show(others)} for area {show(area)}; each area needs a list "
@@ -238,16 +248,16 @@ def _checked(links: _Links) -> tuple[Array, Array, Array]:
 
 def _join(links: _Links, labels: pd.Index) -> Array:
     """Return the place in `labels` of each area of the links, or -1."""
-    found = match(labels, links.labels, "the data", _WHAT)
-    position = reverse(found, len(links.labels))
-    absent, extra = in_labels(labels)(found < 0), in_labels(links.labels)(position < 0)
-    if (found < 0).any() and (position < 0).any():
+    in_links = match(labels, links.labels, "the data", _WHAT)
+    position = invert_index(in_links, len(links.labels))
+    absent, extra = in_labels(labels)(in_links < 0), in_labels(links.labels)(position < 0)
+    if (in_links < 0).any() and (position < 0).any():
         raise InputError(
             f"neighbours lacks {absent} of the data, and has {extra} that the data lack. Use the "
             "same labels in both, not row numbers; a libpysal object takes them from the index "
             "of its frame, or from ids=."
         )
-    if (found < 0).any():
+    if (in_links < 0).any():
         problem = f"neighbours does not mention {absent}"
         if not links.listed:
             raise InputError(f"{problem}. Give an island a row and a column of zeros.")

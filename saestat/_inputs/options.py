@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .._numerics.resample import Plan
+from .._inference.parallel import ResamplingPlan
 from ..exceptions import InputError
 from .messages import show, suggestion, warn
 
@@ -33,10 +33,10 @@ _ALIASES = {
 }
 
 
-def reject_unknown(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+def reject_unknown(owner: str, keywords: Iterable[str], known: Iterable[str]) -> None:
     """Raise TypeError for the first unknown keyword, with the nearest known one."""
     known = list(known)
-    for name in given:
+    for name in keywords:
         if name in known:
             continue
         meant = [ours for ours, others in _ALIASES.items() if name in others and ours in known]
@@ -124,9 +124,9 @@ def level(alpha: Any) -> float:
 
 def inapplicable(reason: str, **options: Any) -> None:
     """Raise if any of these options was given, since it would have no effect."""
-    given = [name for name, value in options.items() if value is not None]
-    if given:
-        raise InputError(f"{' and '.join(given)} cannot apply {reason}.")
+    names = [name for name, value in options.items() if value is not None]
+    if names:
+        raise InputError(f"{' and '.join(names)} cannot apply {reason}.")
 
 
 def seed_of(rng: Any) -> int:
@@ -141,10 +141,10 @@ def seed_of(rng: Any) -> int:
         ) from None
 
 
-def plan(n_boot: Any, rng: Any, n_jobs: Any, progress: Any, default: int = 1000) -> Plan:
+def plan(n_boot: Any, rng: Any, n_jobs: Any, progress: Any, default: int = 1000) -> ResamplingPlan:
     """Return the checked plan of a resampling run."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
     replicates = default if n_boot is None else count(n_boot, "n_boot", 2)
     shown = None if progress is None else flag(progress, "progress")
-    return Plan(replicates, seed_of(rng), int(n_jobs), shown)
+    return ResamplingPlan(replicates, seed_of(rng), int(n_jobs), shown)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._numerics.linalg import membership, reverse
+from .._numerics.domain_map import invert_index
+from .._numerics.linalg import indicator_matrix
 from .._numerics.record import Array, Record
 from ..exceptions import InputError
 from .columns import (
@@ -23,8 +24,8 @@ from .columns import (
     to_frame,
     to_numbers,
 )
-from .design import Design
-from .factors import Columns
+from .design_matrix import ModelMatrix
+from .formula import Columns
 from .labels import (
     area_columns,
     by_area,
@@ -85,15 +86,15 @@ def _is_constant(column: pd.Series, codes: Array, one: Array) -> bool:
     """Tell whether every row equals the chosen row of its area; a few rows usually settle it."""
     by_area = column.array[one]
     for rows in (slice(0, 500), slice(None)):
-        own, chosen = column.iloc[rows].array, by_area[codes[rows]]
-        if isinstance(own, pd.Categorical):
-            own, chosen = own.codes, chosen.codes
-        gaps = pd.isna(own)
-        if (gaps != pd.isna(chosen)).any():
+        values, expected = column.iloc[rows].array, by_area[codes[rows]]
+        if isinstance(values, pd.Categorical):
+            values, expected = values.codes, expected.codes
+        gaps = pd.isna(values)
+        if (gaps != pd.isna(expected)).any():
             return False
         if gaps.any():
-            own, chosen = own[~gaps], chosen[~gaps]
-        if not np.asarray(own == chosen).all():
+            values, expected = values[~gaps], expected[~gaps]
+        if not np.asarray(values == expected).all():
             return False
     return True
 
@@ -103,15 +104,15 @@ def link_areas(sampled: pd.Index, labels: pd.Index, what: str, *, complete: bool
 
     With `complete`, the table is meant to hold every sampled area.
     """
-    found = match(sampled, labels, "the sample", what)
-    position = reverse(found, len(labels))
-    if complete and (found < 0).all():
+    table_rows = match(sampled, labels, "the sample", what)
+    position = invert_index(table_rows, len(labels))
+    if complete and (table_rows < 0).all():
         raise InputError(
             f"The sample and {what} have no area in common: the sample has {listing(sampled)}, "
             f"and {what} has {listing(labels)}. Use the same codes in both."
         )
-    if complete and (found < 0).any():
-        absent = sampled[found < 0]
+    if complete and (table_rows < 0).any():
+        absent = sampled[table_rows < 0]
         hint = (
             suggestion(absent[0], labels[position < 0][:5000]) if isinstance(absent[0], str) else ""
         )
@@ -124,7 +125,7 @@ def link_areas(sampled: pd.Index, labels: pd.Index, what: str, *, complete: bool
 
 def read_table(data: Any, sampled: pd.Index, what: str) -> tuple[pd.DataFrame, pd.Index]:
     """Return a table with one row an area, and its labels."""
-    frame = given = to_frame(data, what)
+    frame = whole = to_frame(data, what)
     if any(name in frame.columns for name in sampled.names) or isinstance(
         frame.index, pd.RangeIndex
     ):
@@ -132,7 +133,7 @@ def read_table(data: Any, sampled: pd.Index, what: str) -> tuple[pd.DataFrame, p
     if not len(frame):
         raise InputError(f"{what} has no rows.")
     labels = table_labels(area_columns(frame, sampled, what), frame.index, what)
-    return frame, labels if frame is given else whole_labels(labels)
+    return frame, labels if frame is whole else whole_labels(labels)
 
 
 def unit_level(
@@ -162,8 +163,8 @@ class Census:
     """A table of population units, read in chunks so that its design is never whole."""
 
     def __init__(self, data: Any, sampled: pd.Index, what: str = "the census") -> None:
-        given = to_frame(data, what)
-        self.frame, self.what = without_empty_rows(given), what
+        whole = to_frame(data, what)
+        self.frame, self.what = without_empty_rows(whole), what
         if not len(self.frame):
             raise InputError(f"{what} has no rows.")
         for name in sampled.names:
@@ -173,7 +174,7 @@ class Census:
         if (self.codes < 0).any():
             place = listing(self.frame.index[self.codes < 0], "row")
             raise missing_error(self.labels.names[0] or "area", place, what)
-        if self.frame is not given:
+        if self.frame is not whole:
             self.labels = whole_labels(self.labels)
         warn_near_duplicates(self.labels, what)
 
@@ -181,17 +182,17 @@ class Census:
         """Return the way to name the areas of some rows."""
         return in_labels(self.labels, "area", self.codes[rows])
 
-    def chunks(self, design: Design) -> Iterator[tuple[slice, Array]]:
+    def chunks(self, design: ModelMatrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of rows with their design matrices."""
         step = max(_CHUNK_CELLS // len(design.names), 1000)
         for start in range(0, len(self.frame), step):
             rows = slice(start, start + step)
             yield rows, design.build(self.frame.iloc[rows], self.where(rows), self.what)
 
-    def means(self, design: Design) -> Array:
+    def means(self, design: ModelMatrix) -> Array:
         """Return the area means of a design."""
         m = len(self.labels)
-        sums = sum(membership(self.codes[rows], m).T @ x for rows, x in self.chunks(design))
+        sums = sum(indicator_matrix(self.codes[rows], m).T @ x for rows, x in self.chunks(design))
         return sums / self.sizes()[:, None]
 
     def sizes(self) -> Array:

@@ -12,8 +12,8 @@ import pandas as pd
 from .._numerics.record import Array, Record
 from ..exceptions import InputError, MissingDataError
 from .columns import keep_categories, require_finite, require_positive, to_numbers
-from .design import Design, learn_design, plain_design
-from .factors import Columns, Factor, Levels
+from .design_matrix import ModelMatrix, learn_design, plain_design
+from .formula import Columns, Factor, Levels
 from .labels import code_areas, index_columns, table_labels, warn_near_duplicates, whole_labels
 from .messages import Where, in_labels, listing, show, warn
 from .options import choice
@@ -50,7 +50,7 @@ class Sample(Record):
     ----------
     formula : str or None
     response : str
-    design : Design
+    design : ModelMatrix
     names : tuple of str
         The names of the coefficients: the design's columns, and any that a model adds.
     labels : Index
@@ -65,7 +65,7 @@ class Sample(Record):
 
     formula: str | None
     response: str
-    design: Design
+    design: ModelMatrix
     names: tuple[str, ...]
     labels: pd.Index
     nobs: int
@@ -73,7 +73,7 @@ class Sample(Record):
     pandas: bool
     rows: Rows | None
 
-    def records(self, purpose: str) -> Rows:
+    def require_rows(self, purpose: str = "This") -> Rows:
         """Return the rows, or say that `purpose` needs what `remove_data` removed."""
         if self.rows is None:
             raise InputError(f"{purpose} needs the sample's records, which remove_data() removed.")
@@ -207,8 +207,8 @@ class Reader:
         return codes, labels
 
     def _name(self, variable: Any) -> Any:
-        own = self.source.endog is not None and variable == "endog"
-        return self.response.name if own else variable
+        is_response = self.source.endog is not None and variable == "endog"
+        return self.response.name if is_response else variable
 
     def table(self) -> pd.Index:
         """Take the rows as areas, and return their labels. Covariates must be complete."""
@@ -225,7 +225,7 @@ class Reader:
         self.columns.require(self.covariates)
         return labels
 
-    def design(self) -> tuple[Design, Array]:
+    def design(self) -> tuple[ModelMatrix, Array]:
         """Return the design of the kept rows and its matrix."""
         if self.terms is None:
             return plain_design(list(self.source.frame.columns), self.columns)
@@ -247,7 +247,7 @@ class Reader:
         y[known] = value[:, 0]
         return y
 
-    def sample(self, design: Design, labels: pd.Index, rows: Rows) -> Sample:
+    def sample(self, design: ModelMatrix, labels: pd.Index, rows: Rows) -> Sample:
         """Return the checked sample."""
         if rows.y.min() == rows.y.max():
             raise InputError(

@@ -13,7 +13,7 @@ import patsy
 
 from ..exceptions import InputError
 from .columns import find_column, get_column, to_frame
-from .factors import Factor, refer
+from .formula import Factor, refer
 from .messages import listing, show
 
 

@@ -16,14 +16,14 @@ _QR_CELLS = 8_000
 _PRODUCT_CELLS = 20_000_000
 
 
-def triangle(x: Array) -> Array:
+def qr_r(x: Array) -> Array:
     """Return the square R of x = QR, taking the rows in cache-sized blocks."""
     n, p = x.shape
     step = max(_QR_CELLS // p, 8 * p)
     upper = np.tri(p).T
     tops = (linalg.lapack.dgeqrf(x[i : i + step])[0][:p] for i in range(0, n, step))
     parts = [top * upper[: len(top)] for top in tops]
-    r = parts[0] if len(parts) == 1 else triangle(np.concatenate(parts))
+    r = parts[0] if len(parts) == 1 else qr_r(np.concatenate(parts))
     return np.concatenate([r, np.zeros((p - len(r), p))])
 
 
@@ -86,14 +86,14 @@ class Gram:
         return (w @ products.T)[:, where]
 
 
-def times(a: Array, b: Array) -> Array:
+def batch_matmul(a: Array, b: Array) -> Array:
     """Multiply stacks of matrices; the scalar case skips matmul's per-matrix cost."""
     return a * b if a.shape[-1] == 1 else a @ b
 
 
-def apply(a: Array, v: Array) -> Array:
+def batch_matvec(a: Array, v: Array) -> Array:
     """Multiply a stack of matrices by a stack of vectors."""
-    return times(a, v[..., None])[..., 0]
+    return batch_matmul(a, v[..., None])[..., 0]
 
 
 def inverse(a: Array) -> Array:
@@ -122,7 +122,7 @@ def square_root(cov: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ transpose(vectors)
 
 
-def membership(codes: Array, groups: int, values: Array | None = None) -> sparse.csr_array:
+def indicator_matrix(codes: Array, groups: int, values: Array | None = None) -> sparse.csr_array:
     """Return the sparse rows-by-groups indicator matrix, whose transpose sums by group.
 
     With `values` of shape (n, q), each group has q columns that hold its rows' values.
@@ -133,30 +133,3 @@ def membership(codes: Array, groups: int, values: Array | None = None) -> sparse
     columns = codes if q == 1 else (codes[:, None] * q + np.arange(q)).ravel()
     starts = np.arange(0, n * q + 1, q)
     return sparse.csr_array((values.ravel(), columns, starts), shape=(n, groups * q))
-
-
-def reverse(position: Array, size: int) -> Array:
-    """Turn "row i is at position[i]" into "place j holds row ...", with -1 for none."""
-    rows = np.full(size, -1)
-    rows[position[position >= 0]] = np.flatnonzero(position >= 0)
-    return rows
-
-
-class Spread:
-    """Carries values from the sampled areas to a table of areas.
-
-    `position` gives each table row's sampled area, or -1 if it has none.
-    """
-
-    def __init__(self, position: Array, n_sampled: int) -> None:
-        self.position = position
-        self.sampled = position >= 0
-        self.same = len(position) == n_sampled and bool((position == np.arange(n_sampled)).all())
-
-    def __call__(self, values: Array, axis: int = -1, fill: float = 0) -> Array:
-        """Reorder `values` along `axis`, with `fill` for the unsampled areas."""
-        if self.same:
-            return values
-        out = np.take(values, self.position, axis=axis)
-        np.moveaxis(out, axis, 0)[~self.sampled] = fill
-        return out

@@ -1,1 +1,1 @@
-"""Summaries, diagnostics, plots and export."""
+"""Summaries, comparisons, plots and export."""

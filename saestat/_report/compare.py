@@ -15,7 +15,7 @@ from .._inputs.messages import listing, show, warn
 from ..exceptions import InferenceWarning, InputError
 from . import render
 from .digits import Number, figure, printed
-from .published import has_indicators
+from .reliability import has_indicators
 from .summary import coefficient
 from .tables import Report, Table
 
@@ -50,7 +50,7 @@ class Comparison(Report):
                 for name, *values in getattr(self, part).itertuples()
             ]
         notes = [[note] for note in self._content()[1][1:]]
-        return render.delimited([*rows, *[[]] * bool(notes), *notes])
+        return render.delimited([*rows, [], *notes] if notes else rows)
 
 
 class _Fit:
@@ -66,7 +66,7 @@ class _Fit:
                 f"{type(given).__name__}. Call fit() on a model; statsmodels' summary_col sets "
                 "results beside other libraries'."
             )
-        self.sample, estimated = self.results.model._spec.sample, hasattr(given, "summary_frame")
+        self.sample, estimated = self.results.model._data.sample, hasattr(given, "summary_frame")
         if estimated and has_indicators(given):
             raise InputError(f"{show(name)} holds several indicators; compare one at a time.")
         frame = given.summary_frame() if estimated else self.results._gain()
@@ -76,7 +76,7 @@ class _Fit:
             self.cv = cv[np.isfinite(cv)]
         self.transformation = self.results._describe().get("Transformation", "")
         # A likelihood that includes its Jacobian is that of the response as it was given.
-        self.jacobian = hasattr(self.results._outcome, "log_jacobian")
+        self.jacobian = hasattr(self.results._state, "log_jacobian")
         self.scale = "" if self.jacobian else self.transformation.removesuffix(", naive")
 
     def by_name(self, attribute: str) -> pd.Series:
@@ -144,16 +144,16 @@ _OBSTACLES: dict[str, Callable[[_Fit, _Fit], bool]] = {
 
 
 def _obstacles(fits: Sequence[_Fit]) -> list[str]:
-    found: dict[str, list[str]] = {}
+    pairs: dict[str, list[str]] = {}
     for a, b in combinations([fit for fit in fits if fit.likely], 2):
         reason = next((text for text, applies in _OBSTACLES.items() if applies(a, b)), None)
         if reason is not None:
-            found.setdefault(reason, []).append(f"{show(a.name)} and {show(b.name)}")
+            pairs.setdefault(reason, []).append(f"{show(a.name)} and {show(b.name)}")
     messages = []
-    for reason, (pair, *others) in found.items():
+    for reason, (pair, *others) in pairs.items():
         # The conditional AIC does not depend on the kind of likelihood.
         what = "likelihoods, AIC and BIC" if "REML" in reason else "likelihoods and criteria"
-        more = f", and of {len(others)} other pair(s)," * bool(others)
+        more = f", and of {len(others)} other pair(s)," if others else ""
         messages.append(f"The {what} of {pair}{more} are not comparable: {reason}.")
     return messages
 
@@ -166,7 +166,7 @@ def _remarks(fits: Sequence[_Fit]) -> list[str]:
             lambda fit: fit.likely and fit.results.method not in ("ml", "reml")
         ),
         "For a mean CV that needs resampling, pass get_prediction() in place of the results": (
-            lambda fit: fit.cv is None and fit.results.model._spec.areas is not None
+            lambda fit: fit.cv is None and fit.results.model._data.areas is not None
         ),
     }
     named = {text: [fit.name for fit in fits if holds(fit)] for text, holds in cases.items()}

@@ -30,7 +30,7 @@ _LATEX = str.maketrans(
 
 def plain(value: Any) -> str:
     """Return text on one line, with its control characters spelled out."""
-    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(value))
+    return _CONTROL.sub(lambda control: ascii(control[0])[1:-1], str(value))
 
 
 def width(text: str) -> int:
@@ -38,7 +38,7 @@ def width(text: str) -> int:
     if text.isascii():
         return len(text)
     return sum(
-        1 + (unicodedata.east_asian_width(sign) in "WF")
+        2 if unicodedata.east_asian_width(sign) in "WF" else 1
         for sign in text
         if unicodedata.category(sign) not in ("Mn", "Me", "Cf")
     )

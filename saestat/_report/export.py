@@ -15,8 +15,9 @@ import pandas as pd
 from .._inputs import options
 from .._inputs.messages import listing, show, suggestion
 from ..exceptions import InputError
-from . import published, render
+from . import render
 from .digits import Number, printed, scale_format
+from .reliability import indicator_rows, percent, read_thresholds, reliability
 from .summary import interval_headers
 from .tables import Report, Table
 
@@ -44,9 +45,9 @@ class AreaTable:
         self, estimates: Any, alpha: Any, thresholds: Any, columns: Any, digits: Any, reading: bool
     ) -> None:
         self.estimates, self.reading = estimates, reading
-        self.thresholds = published.read_thresholds(thresholds)
+        self.thresholds = read_thresholds(thresholds)
         self.frame, self.alpha = estimates.summary_frame(alpha), float(alpha)
-        self.frame["reliability"] = published.reliability(self.frame["cv"], self.thresholds)
+        self.frame["reliability"] = reliability(self.frame["cv"], self.thresholds)
         self.digits = None if digits is None else options.count(digits, "digits", 0)
         self.columns = self._chosen(columns)
 
@@ -75,7 +76,7 @@ class AreaTable:
             specs[:] = f".{self.digits}f"
         elif name != "gamma":
             pair = frame[["estimate", "se"] if name in _ON_SCALE else [name, name]].to_numpy()
-            for rows, _ in published.parts(self.estimates):
+            for rows, _ in indicator_rows(self.estimates):
                 specs[rows] = scale_format(pair[rows, 0], pair[rows, 1], significant)
         return specs.tolist()
 
@@ -107,8 +108,10 @@ class AreaTable:
 
     def table(self) -> Table:
         """Return the table of areas, with a line between indicators."""
-        align = "l" * self.frame.index.nlevels + "".join("rl"[c in _WORDS] for c in self.columns)
-        starts = [part.rows[0] for part in published.parts(self.estimates)[1:]]
+        align = "l" * self.frame.index.nlevels + "".join(
+            "l" if c in _WORDS else "r" for c in self.columns
+        )
+        starts = [part.rows[0] for part in indicator_rows(self.estimates)[1:]]
         return Table(self.rows(), self.headers, align=align, rules=starts)
 
     def head(self, title: Any = None) -> Table:
@@ -116,7 +119,7 @@ class AreaTable:
         results, frame = self.estimates._results, self.frame
         left = {"Dep. Variable": results._sample.response, "Model": type(results.model).__name__}
         left |= self.estimates._notes
-        left["Interval"] = f"{published.percent(1 - self.alpha)}, {left['Interval']}"
+        left["Interval"] = f"{percent(1 - self.alpha)}, {left['Interval']}"
         counts = {"Estimates": len(frame), "Without a sample": (~frame["sampled"]).sum()}
         flags = frame["reliability"].value_counts(sort=False)
         counts |= {flag.capitalize(): n for flag, n in flags.items() if n or flag != "unknown"}
@@ -129,8 +132,8 @@ class AreaTable:
         if not self.estimates._results.converged:
             notes.append("The fit did not converge: its estimates are not to be trusted.")
         if flags or "reliability" in self.columns:
-            low, high = map(published.percent, self.thresholds)
-            unknown = "; unknown, no CV" * bool((self.frame["reliability"] == "unknown").any())
+            low, high = map(percent, self.thresholds)
+            unknown = "; unknown, no CV" if (self.frame["reliability"] == "unknown").any() else ""
             notes.append(
                 f"Reliability by CV: reliable, below {low}; caution, {low} to {high}; "
                 f"unreliable, above {high}{unknown}."
@@ -138,7 +141,7 @@ class AreaTable:
         return notes
 
 
-def summary(table: AreaTable, title: Any) -> Report:
+def estimates_summary(table: AreaTable, title: Any) -> Report:
     """Return the table of areas under its head."""
     return Report([table.head(title), table.table()], table.notes(flags=True))
 
@@ -161,11 +164,13 @@ def write(content: str | bytes, path: Any, encoding: str = "utf-8") -> None:
     else:
         raise InputError(
             f"path must be a file name or a file open for writing"
-            f"{' bytes' * isinstance(content, bytes)}, not a {type(path).__name__}."
+            f"{' bytes' if isinstance(content, bytes) else ''}, not a {type(path).__name__}."
         )
 
 
-def csv(table: AreaTable, path: Any, sep: Any, decimal: Any, encoding: Any, escape: Any) -> Any:
+def write_csv(
+    table: AreaTable, path: Any, sep: Any, decimal: Any, encoding: Any, escape: Any
+) -> Any:
     """Write the table as CSV, or return it if there is no path."""
     if not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n':
         raise InputError(f"sep must be one character, such as ';', not {show(sep)}.")
@@ -178,7 +183,7 @@ def csv(table: AreaTable, path: Any, sep: Any, decimal: Any, encoding: Any, esca
     return text if path is None else write(text, path, encoding or "utf-8")
 
 
-def latex(table: AreaTable, path: Any, caption: Any, label: Any, longtable: Any) -> Any:
+def write_latex(table: AreaTable, path: Any, caption: Any, label: Any, longtable: Any) -> Any:
     """Write the table as LaTeX, or return it if there is no path."""
     if label is not None:
         if not isinstance(label, str) or not re.fullmatch(r"[\w:./+-]+", label):

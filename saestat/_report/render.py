@@ -16,7 +16,7 @@ _WIDTH, _GAP, _ROWS_ON_A_PAGE = 78, 2, 40
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
-class Block(NamedTuple):
+class TableContent(NamedTuple):
     """One table; a `paired` one has the columns name, value, name, value."""
 
     rows: list[list[str]]
@@ -43,27 +43,27 @@ def _split(cell: str) -> tuple[str, str]:
     return body, cell[len(body) :]
 
 
-def _plain(block: Block) -> Block:
+def _plain(block: TableContent) -> TableContent:
     room = block.hanging
 
     def shown(cell: str, side: str) -> str:
         body, mark = _split(cell)
-        return plain(body) + mark.ljust(room * (side == "r"))
+        return plain(body) + mark.ljust(room if side == "r" else 0)
 
     lines = [list(map(shown, line, block.align)) for line in block.lines]
     return block._replace(headers=lines.pop(0) if block.headers else None, rows=lines)
 
 
-def _widths(blocks: Iterable[Block]) -> list[int]:
+def _widths(blocks: Iterable[TableContent]) -> list[int]:
     lines = [line for block in blocks for line in block.lines]
     return [max(map(width, column)) for column in zip_longest(*lines, fillvalue="")]
 
 
-def _pair_widths(block: Block) -> list[int]:
+def _pair_widths(block: TableContent) -> list[int]:
     return [max(width(r[k]) + _GAP + width(r[k + 1]) for r in block.rows) for k in (0, 2)]
 
 
-def _text_rows(block: Block, widths: list[int], total: int) -> list[str]:
+def _text_rows(block: TableContent, widths: list[int], total: int) -> list[str]:
     if block.paired:
         left, right = _pair_widths(block)
         left = min(max(left, (total - 3) // 2), total - 3 - right)
@@ -81,11 +81,11 @@ def _text_rows(block: Block, widths: list[int], total: int) -> list[str]:
 
     lines = [line(block.headers), "-" * total] if block.headers else []
     for k, row in enumerate(block.rows):
-        lines += ["-" * total] * (k in block.rules) + [line(row)]
+        lines += ["-" * total, line(row)] if k in block.rules else [line(row)]
     return lines
 
 
-def text(blocks: Sequence[Block], notes: Sequence[str]) -> str:
+def text(blocks: Sequence[TableContent], notes: Sequence[str]) -> str:
     """Return tables as plain text; they share their width and their columns."""
     blocks = [_plain(block) for block in blocks]
     grid = [block for block in blocks if not block.paired]
@@ -94,11 +94,12 @@ def text(blocks: Sequence[Block], notes: Sequence[str]) -> str:
     heads = [sum(_pair_widths(block)) + 3 for block in blocks if block.paired]
     total = max(_WIDTH if heads else min(_WIDTH, used + 6 * len(widths)), used, *heads)
     numeric = sorted({k for block in grid for k, side in enumerate(block.align) if side == "r"})
-    for turn in range((total - used) * bool(numeric)):
+    for turn in range(total - used if numeric else 0):
         widths[numeric[turn % len(numeric)]] += 1
     lines = []
     for block in blocks:
-        lines += [plain(block.title).center(total)] * bool(block.title)
+        if block.title:
+            lines.append(plain(block.title).center(total))
         lines += ["=" * total, *_text_rows(block, widths, total)]
     lines.append("=" * total)
     for note in notes:
@@ -106,7 +107,7 @@ def text(blocks: Sequence[Block], notes: Sequence[str]) -> str:
     return "\n".join(lines)
 
 
-def html_table(block: Block) -> str:
+def html_table(block: TableContent) -> str:
     """Return one table as HTML."""
     room = block.hanging
 
@@ -117,7 +118,8 @@ def html_table(block: Block) -> str:
             style = "text-align:" + ("left" if side == "l" else "right")
             if room and side == "r":
                 style += f";padding-right:{0.5 + 0.45 * (room - len(_split(cell)[1])):.2f}em"
-            style += ";border-top:1px solid" * ruled
+            if ruled:
+                style += ";border-top:1px solid"
             parts.append(f'<{tag} style="{style}">{for_html(cell)}</{tag}>')
         return f"<tr>{''.join(parts)}</tr>"
 
@@ -130,7 +132,7 @@ def html_table(block: Block) -> str:
     return "\n".join([*lines, "</tbody>", "</table>"])
 
 
-def html(blocks: Sequence[Block], notes: Sequence[str]) -> str:
+def html(blocks: Sequence[TableContent], notes: Sequence[str]) -> str:
     """Return tables as HTML, in a box as wide as the widest."""
     lines = [f'<div class="{_NO_MATH}" style="display:inline-block">', *map(html_table, blocks)]
     # A paragraph of no width of its own wraps at that of the tables.
@@ -149,12 +151,12 @@ def _latex_cell(cell: str) -> str:
     else:
         body = body.replace("-", "$-$").replace("inf", r"$\infty$")
     mark = f"$^{{{mark}}}$" if "*" in mark else mark
-    return body + rf"\rlap{{{mark}}}" * bool(mark)
+    return rf"{body}\rlap{{{mark}}}" if mark else body
 
 
-def _latex_rows(block: Block, count: int, half: int) -> list[str]:
+def _latex_rows(block: TableContent, count: int, half: int) -> list[str]:
     lines = []
-    for k, row in enumerate(block.lines, -bool(block.headers)):
+    for k, row in enumerate(block.lines, -1 if block.headers else 0):
         cells = list(map(_latex_cell, row))
         if block.paired:
             cells = [
@@ -163,12 +165,13 @@ def _latex_rows(block: Block, count: int, half: int) -> list[str]:
             ]
         else:
             cells += [""] * (count - len(cells))
-        lines += [r"\midrule"] * (k in block.rules or (k == 0 and bool(block.headers)))
+        if k in block.rules or (k == 0 and block.headers):
+            lines.append(r"\midrule")
         lines.append(" & ".join(cells) + r" \\")
     return lines
 
 
-def tabular(blocks: Sequence[Block], long: bool, caption: str = "") -> str:
+def tabular(blocks: Sequence[TableContent], long: bool, caption: str = "") -> str:
     """Return tables as one tabular, or as a longtable that repeats the last one's headers."""
     grid = [block for block in blocks if not block.paired]
     align = max((block.align for block in grid), key=len, default="").ljust(2, "l")
@@ -178,7 +181,9 @@ def tabular(blocks: Sequence[Block], long: bool, caption: str = "") -> str:
     columns = align
     if any(block.hanging for block in blocks):
         columns = align.replace("r", r"r@{\hspace{2em}}")
-    lines = [rf"\begin{{{name}}}{{{columns}}}", *[caption + r" \\"] * bool(caption)]
+    lines = [rf"\begin{{{name}}}{{{columns}}}"]
+    if caption:
+        lines.append(caption + r" \\")
     for k, block in enumerate(blocks):
         if block.title:
             lines.append(rf"\multicolumn{{{count}}}{{c}}{{{for_latex(block.title)}}} \\")
@@ -187,12 +192,13 @@ def tabular(blocks: Sequence[Block], long: bool, caption: str = "") -> str:
             again = [r"\toprule", *rows[:2], r"\endhead", r"\bottomrule", r"\endfoot"]
             rows[2:2] = [r"\endfirsthead", *again]
         lines += [r"\midrule" if k else r"\toprule", *rows]
-    closed = long and blocks[-1].headers
-    return "\n".join([*lines, *[r"\bottomrule"] * (not closed), rf"\end{{{name}}}"])
+    if not (long and blocks[-1].headers):
+        lines.append(r"\bottomrule")
+    return "\n".join([*lines, rf"\end{{{name}}}"])
 
 
 def latex(
-    blocks: Sequence[Block],
+    blocks: Sequence[TableContent],
     notes: Sequence[str],
     caption: str | None = None,
     label: str | None = None,
@@ -210,7 +216,8 @@ def latex(
     if long:
         lines = [r"\begingroup" + tight, tabular(blocks, True, head), *below, r"\endgroup"]
         # A longtable takes a number even without a caption.
-        lines += [r"\addtocounter{table}{-1}"] * (not head)
+        if not head:
+            lines.append(r"\addtocounter{table}{-1}")
     else:
         name = "table" if head else "center"
         start = [r"\begin{table}[htbp]\centering", head + r"\smallskip"]
@@ -237,7 +244,7 @@ def delimited(
     return "".join(sep.join(quoted(field(cell)) for cell in row) + "\n" for row in rows)
 
 
-def stacked(blocks: Sequence[Block], notes: Sequence[str]) -> list[tuple[list[str], bool]]:
+def stacked(blocks: Sequence[TableContent], notes: Sequence[str]) -> list[tuple[list[str], bool]]:
     """Return tables and notes as rows, each with whether it is a heading."""
     rows: list[tuple[list[str], bool]] = []
     for block in blocks:
@@ -246,6 +253,6 @@ def stacked(blocks: Sequence[Block], notes: Sequence[str]) -> list[tuple[list[st
     return rows + [([note], False) for note in notes] if notes else rows[:-1]
 
 
-def csv(blocks: Sequence[Block], notes: Sequence[str]) -> str:
+def csv(blocks: Sequence[TableContent], notes: Sequence[str]) -> str:
     """Return tables as CSV, with an empty line after each."""
     return delimited(row for row, _ in stacked(blocks, notes))

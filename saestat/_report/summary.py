@@ -13,7 +13,7 @@ from .tables import Report, Table
 
 
 def _header(results: Any, yname: str | None, title: str | None) -> Table:
-    sample, areas = results._sample, results.model._spec.areas
+    sample, areas = results._sample, results.model._data.areas
     left = {
         "Dep. Variable": str(yname or sample.response),
         "Model": type(results.model).__name__,
@@ -105,7 +105,7 @@ def _notes(results: Any, gain: pd.DataFrame | None) -> list[str]:
         )
         if caveat := results._test_caveat():
             notes.append(caveat)
-    if results.model._spec.areas is None:
+    if results.model._data.areas is None:
         notes.append("Estimates of areas need population data: see pop_means and census.")
     elif gain is None or "se" not in gain:
         notes.append("The model's CVs need resampling: see get_prediction().summary().")

@@ -10,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from . import render
-from .render import Block
+from .render import TableContent
 
 
 class Table(SimpleTable):
@@ -70,7 +70,7 @@ class Table(SimpleTable):
         return render.csv([block(self)], [])
 
 
-def block(table: SimpleTable) -> Block:
+def block(table: SimpleTable) -> TableContent:
     """Return what a table holds now; users may edit its cells, or add tables of their own."""
     rows = [[cell if isinstance(cell, str) else str(cell) for cell in row] for row in table.data]
     count = max(map(len, rows))
@@ -78,7 +78,9 @@ def block(table: SimpleTable) -> Block:
     headers = rows.pop(0) if table[0].datatype == "header" else None
     align = getattr(table, "_align", "l").ljust(count, "r")[:count]
     paired = getattr(table, "_paired", False) and count == 4
-    return Block(rows, headers, table.title or "", align, getattr(table, "_rules", ()), paired)
+    return TableContent(
+        rows, headers, table.title or "", align, getattr(table, "_rules", ()), paired
+    )
 
 
 class Report(Summary):
@@ -90,7 +92,7 @@ class Report(Summary):
         if notes:
             self.add_extra_txt(notes)
 
-    def _content(self) -> tuple[list[Block], list[str]]:
+    def _content(self) -> tuple[list[TableContent], list[str]]:
         notes = self.extra_txt.split("\n") if self.extra_txt else []
         return [block(table) for table in self.tables], notes
 

@@ -91,7 +91,7 @@ def make_survey(
     # Sequential Poisson sampling: the smallest uniform-over-size keys in each area.
     order = np.lexsort((random.random(total) / (1 + rooms), area))
     rank = np.arange(total) - (np.cumsum(sizes) - sizes)[area]
-    chosen = np.sort(order[rank < n[area]])
-    weight = 1 / (1 + rooms[chosen])
-    weight *= sizes[area[chosen]] / np.bincount(area[chosen], weight)[area[chosen]]
-    return census.iloc[chosen].assign(weight=weight).reset_index(drop=True), census
+    drawn = np.sort(order[rank < n[area]])
+    weight = 1 / (1 + rooms[drawn])
+    weight *= sizes[area[drawn]] / np.bincount(area[drawn], weight)[area[drawn]]
+    return census.iloc[drawn].assign(weight=weight).reset_index(drop=True), census

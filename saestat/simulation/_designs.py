@@ -17,7 +17,7 @@ from .._inputs.messages import in_labels
 from .._inputs.population import positive_by_area
 from .._numerics.record import Array
 from ..exceptions import InputError
-from ._population import Universe
+from ._population import SimulationPopulation
 
 # draw(rng, size) returns (size, n) row positions and weights.
 Sampler = Callable[[np.random.Generator, int], tuple[Array, Array]]
@@ -35,7 +35,7 @@ class Strata:
         self.slots = np.repeat(np.arange(len(n)), n)
 
     @classmethod
-    def read(cls, universe: Universe, strata: Any, n: Any, *, replace: bool) -> Strata:
+    def read(cls, universe: SimulationPopulation, strata: Any, n: Any, *, replace: bool) -> Strata:
         """Check the user's strata, by default the areas, and their sample sizes."""
         codes, labels = universe.codes, universe.labels
         if strata is not None:
@@ -72,8 +72,8 @@ class Strata:
         stratum = np.repeat(np.flatnonzero(dense), self.sizes[dense])
         rank = np.arange(len(stratum)) - np.searchsorted(stratum, stratum)
         shuffled = np.argsort(stratum + rng.random((size, len(stratum))) / 2, axis=1)
-        chosen = (self.starts[stratum] + rank)[shuffled[:, rank < self.n[stratum]]]
-        rows = self.order[np.sort(np.hstack([picks, chosen]), axis=1)]
+        dense_picks = (self.starts[stratum] + rank)[shuffled[:, rank < self.n[stratum]]]
+        rows = self.order[np.sort(np.hstack([picks, dense_picks]), axis=1)]
         return rows, np.tile(self.sizes[self.slots] / self.n[self.slots], (size, 1))
 
     def with_replacement(
@@ -89,7 +89,7 @@ class Strata:
 class SamplingDesign:
     """Base of the designs."""
 
-    def _bind(self, universe: Universe) -> Sampler:
+    def _bind(self, universe: SimulationPopulation) -> Sampler:
         raise TypeError("use SRS, Stratified, PPS or FixedSample")
 
 
@@ -107,7 +107,7 @@ class SRS(SamplingDesign):
 
     n: int
 
-    def _bind(self, universe: Universe) -> Sampler:
+    def _bind(self, universe: SimulationPopulation) -> Sampler:
         n, total = options.count(self.n, "n"), len(universe.frame)
         if n > total:
             raise InputError(f"n={n:,} exceeds the population's {total:,} units.")
@@ -130,7 +130,7 @@ class Stratified(SamplingDesign):
     n: Any
     strata: Any = None
 
-    def _bind(self, universe: Universe) -> Sampler:
+    def _bind(self, universe: SimulationPopulation) -> Sampler:
         return Strata.read(universe, self.strata, self.n, replace=False).without_replacement
 
 
@@ -154,7 +154,7 @@ class PPS(SamplingDesign):
     size: Any
     strata: Any = None
 
-    def _bind(self, universe: Universe) -> Sampler:
+    def _bind(self, universe: SimulationPopulation) -> Sampler:
         strata = Strata.read(universe, self.strata, self.n, replace=True)
         size = universe.numbers(self.size, "size")
         require_positive(size, "size", in_labels(universe.frame.index, "row"))
@@ -176,7 +176,7 @@ class FixedSample(SamplingDesign):
 
     sampled: Any
 
-    def _bind(self, universe: Universe) -> Sampler:
+    def _bind(self, universe: SimulationPopulation) -> Sampler:
         mask = universe.numbers(self.sampled, "sampled")
         if not np.isin(mask, (0, 1)).all() or not mask.any():
             raise InputError("sampled must be True or False for each row, and True for some.")

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.model import SmallAreaModel, caller_variables
+from .._core.model import SmallAreaModel, caller_variables
 from .._inputs import options
 from .._inputs.columns import clean
 from .._inputs.messages import show
 from .._inputs.population import Census
-from ..area._fay_herriot import FayHerriot
+from ..area._fay_herriot.model import FayHerriot
 from ..exceptions import InputError
 from ..survey._direct import direct_estimates
-from ._population import Universe
+from ._population import SimulationPopulation
 
 
-def _keywords(given: Any, keyword: str) -> dict[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
+def _keywords(keywords: Any, keyword: str) -> dict[str, Any]:
+    if keywords is not None and not isinstance(keywords, Mapping):
         raise InputError(f"{keyword} must be a dict of keywords, such as {{'method': 'ml'}}.")
-    return dict(given or {})
+    return dict(keywords or {})
 
 
 class Estimator:
@@ -94,8 +94,8 @@ class Estimator:
         if not isinstance(self.formula, str):
             raise InputError(f"formula must be text, not {show(self.formula)}.")
         if self.model is direct_estimates:
-            own = {"fit": self.fit or None, "predict": self.predict or None}
-            options.inapplicable("to direct_estimates", **own)
+            steps = {"fit": self.fit or None, "predict": self.predict or None}
+            options.inapplicable("to direct_estimates", **steps)
         elif is_class and "method" in self.options:
             raise TypeError("method is a keyword of fit: write fit={'method': ...}.")
         run = {name: self.predict.get(name) for name in ("rng", "n_jobs", "progress")}
@@ -134,7 +134,7 @@ def _same(first: Any, second: Any) -> bool:
 class Fitter:
     """An estimator's model with all its keywords: a function from a sample to a fit."""
 
-    def __init__(self, estimator: Estimator, universe: Universe) -> None:
+    def __init__(self, estimator: Estimator, universe: SimulationPopulation) -> None:
         self.estimator, model = estimator, estimator.model
         self.options = {"area": universe.area, **estimator.options}
         if isinstance(model, type):
@@ -147,14 +147,16 @@ class Fitter:
             self.options["covariates"] = _area_table(universe, estimator.formula)
 
     def __call__(self, sample: pd.DataFrame) -> Any:
-        own = self.estimator
-        if own.model is direct_estimates:
-            return direct_estimates(sample, own.formula, **self.options)
-        build = own.model if own._from_survey else own.model.from_formula
-        return build(own.formula, sample, eval_env=own._scope, **self.options).fit(**own.fit)
+        estimator = self.estimator
+        if estimator.model is direct_estimates:
+            return direct_estimates(sample, estimator.formula, **self.options)
+        build = estimator.model if estimator._from_survey else estimator.model.from_formula
+        return build(estimator.formula, sample, eval_env=estimator._scope, **self.options).fit(
+            **estimator.fit
+        )
 
 
-def _area_table(universe: Universe, formula: str) -> pd.DataFrame:
+def _area_table(universe: SimulationPopulation, formula: str) -> pd.DataFrame:
     """Return the formula's columns by area: their value if constant there, or else their mean."""
     used = [c for c in universe.census.columns if str(c) in formula or c in universe.keys]
     table = Census(universe.census[used], universe.labels, "the population").table()

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from .._inference.parallel import ResamplingPlan
 from .._inputs.messages import show
 from .._numerics.record import Array
-from .._numerics.resample import Plan
 from ..exceptions import InputError
-from ._arrays import Asked, Route, plan_route
+from ._batched import Asked, Route, plan_route
 from ._designs import Sampler
 from ._estimator import Estimator, Fitter
 from ._outputs import parameters, read_output, results_of
-from ._population import Batch, Universe
+from ._population import Batch, SimulationPopulation
 from ._responses import Responder
 
 _PILOTS = 20
@@ -29,7 +29,7 @@ class Draws:
 
     sampler: Sampler
     responder: Responder
-    plan: Plan
+    plan: ResamplingPlan
     chunk: int
 
     def batch(self, start: int, size: int) -> Batch:
@@ -43,7 +43,7 @@ class Draws:
 
 
 @dataclass
-class Outcome:
+class EstimatorBlock:
     """One estimator's block: (4, replicates, areas) values; parameters and failures by number."""
 
     values: Array
@@ -57,17 +57,17 @@ class Group:
 
     fitter: Callable[..., Any]
     members: dict[str, Estimator | None]
-    universe: Universe
+    universe: SimulationPopulation
     alpha: float
-    plan: Plan
+    plan: ResamplingPlan
     route: Route | None = None
     names: tuple[str, ...] = ()
 
-    def _blank(self, size: int) -> dict[str, Outcome]:
+    def _blank(self, size: int) -> dict[str, EstimatorBlock]:
         shape = (4, size, len(self.universe.labels))
-        return {name: Outcome(np.full(shape, np.nan)) for name in self.members}
+        return {name: EstimatorBlock(np.full(shape, np.nan)) for name in self.members}
 
-    def _one(self, batch: Batch, start: int, k: int, outcomes: dict[str, Outcome]) -> Any:
+    def _one(self, batch: Batch, start: int, k: int, outcomes: dict[str, EstimatorBlock]) -> Any:
         """Run replicate k of a batch through the public classes, and return its fit."""
         stream = {"rng": self.plan.generator(1, start + k)} if _takes_rng(self.fitter) else {}
         try:
@@ -108,11 +108,11 @@ class Group:
                 f"The estimator {show(name)} fails on the first {_PILOTS} samples. {_reason(error)}"
             ) from error
         if isinstance(self.fitter, Fitter):
-            estimators = [own for own in self.members.values() if own is not None]
+            estimators = [member for member in self.members.values() if member is not None]
             self.route = plan_route(estimators, pilot, self.universe, self.alpha)
             self.names = () if pilot is None else tuple(parameters(pilot))
 
-    def run(self, batch: Batch, start: int) -> dict[str, Outcome]:
+    def run(self, batch: Batch, start: int) -> dict[str, EstimatorBlock]:
         """Run a block, on arrays as far as the route goes."""
         outcomes, left = self._blank(len(batch.y)), np.ones(len(batch.y), dtype=bool)
         with np.errstate(all="ignore"):
@@ -121,8 +121,8 @@ class Group:
             done = replicates[ok]
             left[done] = False
             rows = [dict(zip(self.names, row, strict=True)) for row in params[ok].tolist()]
-            for outcome, own in zip(outcomes.values(), values, strict=True):
-                outcome.values[:, done] = own[:, ok]
+            for outcome, served in zip(outcomes.values(), values, strict=True):
+                outcome.values[:, done] = served[:, ok]
                 if self.names:
                     outcome.params.update(zip((start + done).tolist(), rows, strict=True))
         for k in np.flatnonzero(left).tolist():
@@ -145,35 +145,39 @@ def _takes_rng(function: Callable[..., Any]) -> bool:
 
 
 def group_estimators(
-    estimators: Any, universe: Universe, alpha: float, plan: Plan, own_truth: bool
+    estimators: Any,
+    universe: SimulationPopulation,
+    alpha: float,
+    plan: ResamplingPlan,
+    own_truth: bool,
 ) -> list[Group]:
     """Check the user's estimators, and gather those that can share a fit."""
     if not isinstance(estimators, Mapping) or not estimators:
         raise InputError("estimators must be a dict from names to Estimators or functions.")
     groups: list[Group] = []
-    for name, own in estimators.items():
+    for name, estimator in estimators.items():
         if not isinstance(name, str):
             raise InputError(f"An estimator's name must be text, not {show(name)}.")
-        if not isinstance(own, Estimator):
-            if not callable(own) or isinstance(own, type):
+        if not isinstance(estimator, Estimator):
+            if not callable(estimator) or isinstance(estimator, type):
                 raise InputError(f"{show(name)} must be an Estimator or a function of the sample.")
-            groups.append(Group(own, {name: None}, universe, alpha, plan))
+            groups.append(Group(estimator, {name: None}, universe, alpha, plan))
             continue
-        if not own_truth and not own._estimates_mean_of(universe.y):
+        if not own_truth and not estimator._estimates_mean_of(universe.y):
             raise InputError(
                 f"{show(name)} does not estimate the area means of {show(universe.y)}. Correct y "
                 "or the formula, or give the values to compare it with as truth=."
             )
-        alike = (g for g in groups if isinstance(g.fitter, Fitter) and _joins(own, g.fitter))
+        alike = (g for g in groups if isinstance(g.fitter, Fitter) and _joins(estimator, g.fitter))
         group = next(alike, None)
         if group is None:
-            groups.append(group := Group(Fitter(own, universe), {}, universe, alpha, plan))
-        group.members[name] = own
+            groups.append(group := Group(Fitter(estimator, universe), {}, universe, alpha, plan))
+        group.members[name] = estimator
     return groups
 
 
 def _joins(estimator: Estimator, fitter: Fitter) -> bool:
     """Share a fit, unless that would take one of the two off the array route."""
     other = fitter.estimator
-    kinds = {Asked.read(own.predict) is None for own in (estimator, other)}
+    kinds = {Asked.read(one.predict) is None for one in (estimator, other)}
     return len(kinds) == 1 and estimator._shares_fit(other)

@@ -74,7 +74,7 @@ class Tally:
         behind an area's value, or of the areas behind the average.
         """
         sums = self.sums[:, self.sums[0].any(axis=1)]
-        total, found = sums.sum(axis=1), {}
+        total, measures = sums.sum(axis=1), {}
         with np.errstate(all="ignore"):
             pairs = zip(_measures(total), _measures(total[:, None] - sums), strict=True)
             for (name, value, count), (_, without, _) in pairs:
@@ -88,5 +88,5 @@ class Tally:
                 filled = np.where(np.isfinite(without), without, value)[:, defined]
                 average = [value[defined].mean(), _jackknife(filled.mean(axis=1)), defined.sum()]
                 by_area = [np.where(defined, value, np.nan), _jackknife(without), count]
-                found[name] = np.array(by_area), np.array(average)
-        return found
+                measures[name] = np.array(by_area), np.array(average)
+        return measures

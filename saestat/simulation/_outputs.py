@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.coefficients import SmallAreaResultsWrapper
-from .._base.estimates import AreaEstimates
+from .._core.coefficients import SmallAreaResultsWrapper
+from .._core.estimates import AreaEstimates
+from .._inference.intervals import Interval
 from .._inputs.columns import get_column, to_numbers
 from .._inputs.messages import in_labels
-from .._numerics.intervals import Interval
 from .._numerics.record import Array
 from ..exceptions import InputError
-from ._population import Universe
+from ._population import SimulationPopulation
 
 _WHAT = "The estimator's result"
 
@@ -58,7 +58,7 @@ def _seeded(call: Callable[..., Any], keywords: dict[str, Any], rng: np.random.G
 def read_output(
     output: Any,
     predict: Mapping[str, Any],
-    universe: Universe,
+    universe: SimulationPopulation,
     alpha: float,
     rng: np.random.Generator,
 ) -> Array:

@@ -41,7 +41,7 @@ class Batch:
         return bool((self.rows == self.rows[0]).all() and (self.weights == self.weights[0]).all())
 
 
-class Universe:
+class SimulationPopulation:
     """A population frame with coded areas.
 
     `y` and `weight` name the columns that each sample gets; `weight` may be None.

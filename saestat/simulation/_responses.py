@@ -16,7 +16,7 @@ from .._inputs.messages import in_labels, listing, show
 from .._numerics.linalg import dot, square_root
 from .._numerics.record import Array
 from ..exceptions import InputError
-from ._population import Universe
+from ._population import SimulationPopulation
 
 # draw(rng, rows) returns the (size, n) responses of these rows and the (size, areas) truth.
 Responder = Callable[[np.random.Generator, Array], tuple[Array, Array]]
@@ -49,7 +49,7 @@ class NormalAreas:
     sigma2_v: float
     sampling_var: Any
 
-    def _bind(self, universe: Universe) -> Responder:
+    def _bind(self, universe: SimulationPopulation) -> Responder:
         if (universe.sizes > 1).any():
             repeated = listing(universe.labels[universe.sizes > 1], "area")
             raise InputError(f"NormalAreas needs one row for each area, but {repeated} repeated.")
@@ -96,23 +96,23 @@ class NormalUnits:
     def _covariance(self) -> tuple[list[Any], Array]:
         if (self.sigma2_v is None) == (self.cov_re is None):
             raise InputError("Give either sigma2_v or cov_re.")
-        given = self.cov_re
-        if given is None:
+        cov_re = self.cov_re
+        if cov_re is None:
             return ["Intercept"], np.array([[_variance(self.sigma2_v, "sigma2_v")]])
-        if isinstance(given, Mapping) and given:
-            return list(given), np.diag([_variance(v, "cov_re") for v in given.values()])
-        if isinstance(given, pd.DataFrame) and given.size and given.index.equals(given.columns):
-            cov = given.to_numpy(dtype=float)
+        if isinstance(cov_re, Mapping) and cov_re:
+            return list(cov_re), np.diag([_variance(v, "cov_re") for v in cov_re.values()])
+        if isinstance(cov_re, pd.DataFrame) and cov_re.size and cov_re.index.equals(cov_re.columns):
+            cov = cov_re.to_numpy(dtype=float)
             scale = np.sqrt(np.abs(np.diag(cov)))
             unit = cov / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
             if np.allclose(unit, unit.T) and np.linalg.eigvalsh(unit)[0] > -1e-9:
-                return list(given.columns), cov
+                return list(cov_re.columns), cov
         raise InputError(
             "cov_re must be a dict of variances, or a positive semi-definite DataFrame with the "
             "same labels on its rows and columns."
         )
 
-    def _bind(self, universe: Universe) -> Responder:
+    def _bind(self, universe: SimulationPopulation) -> Responder:
         names, cov = self._covariance()
         z = [universe.numbers(1 if name == "Intercept" else name, "cov_re") for name in names]
         mean = universe.numbers(self.mean, "mean")
@@ -160,7 +160,7 @@ class _UnitDraws:
         return y + errors[back].reshape(rows.shape), truth
 
 
-def _truth(universe: Universe, truth: Any, y: Array) -> Array:
+def _truth(universe: SimulationPopulation, truth: Any, y: Array) -> Array:
     """Return the areas' true values in the population with these responses."""
     if truth is None:
         return universe.means(y)
@@ -184,21 +184,21 @@ def _as_they_are(
 
 
 def _by_function(
-    universe: Universe, model: Any, truth: Any, rng: np.random.Generator, rows: Array
+    universe: SimulationPopulation, model: Any, truth: Any, rng: np.random.Generator, rows: Array
 ) -> tuple[Array, Array]:
     responses, truths = [], []
-    for own in rows:
-        drawn, own_truth = model(universe.frame.copy(), rng), truth
+    for sampled in rows:
+        drawn, drawn_truth = model(universe.frame.copy(), rng), truth
         if isinstance(drawn, tuple) and len(drawn) == 2:
             options.inapplicable("with a model that returns the truth", truth=truth)
-            drawn, own_truth = drawn
-        y = universe.numbers(drawn, "The model's response", complete=own_truth is None)
-        responses.append(y[own])
-        truths.append(_truth(universe, own_truth, y))
+            drawn, drawn_truth = drawn
+        y = universe.numbers(drawn, "The model's response", complete=drawn_truth is None)
+        responses.append(y[sampled])
+        truths.append(_truth(universe, drawn_truth, y))
     return np.stack(responses), np.stack(truths)
 
 
-def bind_responses(universe: Universe, model: Any, truth: Any) -> Responder:
+def bind_responses(universe: SimulationPopulation, model: Any, truth: Any) -> Responder:
     """Return the source of the responses for the `model` and `truth` of a simulation."""
     if model is None:
         y = universe.numbers(universe.y, "y")

@@ -88,7 +88,11 @@ class Simulation:
             are fractions.
         """
         which = 0 if options.flag(by_area, "by_area") else 1
-        rows = [(e, name, v[which]) for e, own in self._measures.items() for name, v in own.items()]
+        rows = [
+            (e, name, v[which])
+            for e, measures in self._measures.items()
+            for name, v in measures.items()
+        ]
         estimators, names, parts = zip(*rows, strict=True)
         keys = {"estimator": list(estimators), "measure": list(names)}
         value, error, count = np.moveaxis(np.stack(parts), 1, 0).reshape(3, -1)

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._inference.parallel import run_blocks
+from .._inference.predictor import block_size
 from .._inputs import options
 from .._inputs.messages import show, warn
-from .._numerics.predictor import block_size
 from .._numerics.record import Array
-from .._numerics.resample import run_blocks
 from ..exceptions import BoundaryWarning, ConvergenceWarning, InputError
-from ._arrays import UnitRoute
+from ._batched import UnitRoute
 from ._designs import FixedSample, Sampler, SamplingDesign, repeat
-from ._groups import Draws, Group, Outcome, group_estimators
+from ._groups import Draws, EstimatorBlock, Group, group_estimators
 from ._measures import Tally
-from ._population import Universe
+from ._population import SimulationPopulation
 from ._responses import NormalAreas, bind_responses
 from ._results import Simulation
 
@@ -43,15 +43,15 @@ def _recorded(action: Callable[[], Any], notes: dict[Any, str], key: str) -> Any
 
 def _block(
     draws: Draws, groups: list[Group], start: int, size: int
-) -> tuple[int, Array, dict[str, Outcome], dict[Any, str]]:
-    batch, outcomes, notes = draws.batch(start, size), dict[str, Outcome](), dict[Any, str]()
+) -> tuple[int, Array, dict[str, EstimatorBlock], dict[Any, str]]:
+    batch, outcomes, notes = draws.batch(start, size), dict[str, EstimatorBlock](), dict[Any, str]()
     for group in groups:
         key = ", ".join(map(show, group.members))
         outcomes |= _recorded(partial(group.run, batch, start), notes, key)
     return start, batch.truth, outcomes, notes
 
 
-def _sampler(universe: Universe, design: Any, model: Any) -> Sampler:
+def _sampler(universe: SimulationPopulation, design: Any, model: Any) -> Sampler:
     if isinstance(model, NormalAreas):
         options.inapplicable("with NormalAreas, which draws the direct estimates", design=design)
     elif universe.area is None:
@@ -157,7 +157,9 @@ def simulate(
     plan, keep = options.plan(n_rep, rng, n_jobs, progress), options.flag(keep, "keep")
     if design is None:
         options.inapplicable("without a design", weight_name=weight_name)
-    universe = Universe(population, y, area, None if design is None else weight_name or "weight")
+    universe = SimulationPopulation(
+        population, y, area, None if design is None else weight_name or "weight"
+    )
     sampler, responder = _sampler(universe, design, model), bind_responses(universe, model, truth)
     groups = group_estimators(estimators, universe, alpha, plan, truth is not None)
 

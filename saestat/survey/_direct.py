@@ -14,10 +14,10 @@ from .._inputs.messages import in_labels, listing, warn
 from .._inputs.population import positive_by_area, require_room
 from .._inputs.sample import Reader
 from .._inputs.source import Source
-from .._numerics.area.estimated import variance_quality
-from .._numerics.direct import domain_variances, effective_sizes, weighted_means
+from .._numerics.direct import weighted_means
 from .._numerics.record import Array
 from ..exceptions import InputError
+from ._variance import domain_variances, effective_sizes, variance_quality
 
 QUALITY = ("kish", "expected", "noise_df")
 
@@ -118,10 +118,10 @@ def estimate_areas(
         raise InputError("area is needed: name the column that gives each unit's area.")
 
     reader = Reader(source, area, {"weights": weights}, missing)
-    given = {"strata": strata, "psu": psu}
+    stages = {"strata": strata, "psu": psu}
     coded = {
         name: code_areas(source.areas(spec, name))
-        for name, spec in given.items()
+        for name, spec in stages.items()
         if spec is not None
     }
     drawn = (

@@ -1,0 +1,342 @@
+"""The table of estimates that gets published."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from .._inference.intervals import Interval
+from .._inputs import options
+from .._numerics.record import Array
+from .._report.excel import workbook
+from .._report.export import AreaTable, estimates_summary, write_csv, write_latex
+from .._report.plots.estimates import plot_cv, plot_estimates, plot_shrinkage
+from .._report.plots.maps import plot_map
+from .._report.reliability import CV_THRESHOLDS, reliability
+from .._saving.codec import Saved
+from .prediction import interval_frame
+
+
+class AreaEstimates(Saved):
+    """Estimates with their MSEs and intervals.
+
+    The results' ``get_prediction``, ``benchmark`` and ``aggregate`` return these; they are
+    not built by hand.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean, mse : Series
+        The estimates, their root MSEs and their MSEs, by area.
+    """
+
+    def __init__(
+        self,
+        *,
+        labels: pd.Index,
+        estimate: Array,
+        mse: Array,
+        interval: Interval,
+        columns: dict[str, Array],
+        notes: dict[str, str],
+        results: Any,
+    ) -> None:
+        self._labels, self._estimate, self._mse = labels, estimate, mse
+        self._interval, self._columns = interval, columns
+        self._notes, self._results = notes, results
+
+    def _parts(self) -> dict[str, Any]:
+        names = ("labels", "estimate", "mse", "interval", "columns", "notes", "results")
+        return {name: getattr(self, f"_{name}") for name in names}
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._estimate, self._labels, name="estimate", copy=True)
+
+    @property
+    def mse(self) -> pd.Series:
+        """The estimated mean squared errors."""
+        return pd.Series(self._mse, self._labels, name="mse", copy=True)
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """The square roots of the MSEs."""
+        return pd.Series(np.sqrt(self._mse), self._labels, name="se")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The lower ends in column 0 and the upper ends in column 1.
+        """
+        return interval_frame(self._interval, self._labels, alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, mse, cv, ci_lower, ci_upper`` and those that apply of ``direct,
+            direct_se, gamma, n, sampled``. ``cv`` is a fraction: se over the absolute estimate.
+        """
+        se, ends = np.sqrt(self._mse), self.conf_int(alpha).to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cv = se / np.abs(self._estimate)
+        columns = {"estimate": self._estimate, "se": se, "mse": self._mse, "cv": cv}
+        columns |= {"ci_lower": ends[:, 0], "ci_upper": ends[:, 1], **self._columns}
+        return pd.DataFrame(columns, self._labels, copy=True)
+
+    @options.strict
+    def reliability(self, cv_thresholds: Any = CV_THRESHOLDS) -> pd.Series:
+        """Flag each estimate by its CV.
+
+        Parameters
+        ----------
+        cv_thresholds : pair of float
+            Fractions. Below the first an estimate is "reliable", above the second
+            "unreliable", and from one to the other it calls for "caution".
+
+        Returns
+        -------
+        Series
+            Ordered categories. An estimate without a CV is "unknown".
+        """
+        return reliability(self.summary_frame()["cv"], cv_thresholds)
+
+    @options.strict
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        columns: Any = None,
+        digits: int | None = None,
+        cv_thresholds: Any = CV_THRESHOLDS,
+        title: str | None = None,
+    ) -> Summary:
+        """Return the estimates as a table to read, under a head that says how they were made.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        columns : list of str, optional
+            Columns of `summary_frame`, and "reliability". By default ``estimate, se, cv,
+            ci_lower, ci_upper, direct, n, reliability``. The CV is printed in percent.
+        digits : int, optional
+            The decimals of estimates, standard errors and intervals. By default the smaller
+            standard errors show two significant digits.
+        cv_thresholds : pair of float
+            As in `reliability`.
+        title : str, optional
+
+        Returns
+        -------
+        Summary
+        """
+        return estimates_summary(
+            AreaTable(self, alpha, cv_thresholds, columns, digits, True), title
+        )
+
+    @options.strict
+    def to_csv(
+        self,
+        path: Any = None,
+        *,
+        alpha: float = 0.05,
+        columns: Any = None,
+        digits: int | None = None,
+        cv_thresholds: Any = CV_THRESHOLDS,
+        sep: str = ",",
+        decimal: str = ".",
+        encoding: str | None = None,
+        escape_formulas: bool = True,
+    ) -> str | None:
+        """Write `summary_frame` and the reliability flags as CSV.
+
+        Parameters
+        ----------
+        path : str, path or open file, optional
+            Without it, the text is returned.
+        alpha, columns, digits, cv_thresholds
+            As in `summary`, but by default with every column and two more digits. The CV is a
+            fraction.
+        sep, decimal : str
+            The separator of fields and the decimal mark.
+        encoding : str, optional
+            By default UTF-8. Excel recognises "utf-8-sig".
+        escape_formulas : bool
+            Put an apostrophe before a label that a spreadsheet would run as a formula.
+
+        Returns
+        -------
+        str or None
+        """
+        table = AreaTable(self, alpha, cv_thresholds, columns, digits, False)
+        return write_csv(table, path, sep, decimal, encoding, escape_formulas)
+
+    @options.strict
+    def to_excel(
+        self,
+        path: Any,
+        *,
+        alpha: float = 0.05,
+        columns: Any = None,
+        digits: int | None = None,
+        cv_thresholds: Any = CV_THRESHOLDS,
+    ) -> None:
+        """Write a workbook with the sheets estimates, model and diagnostics; needs openpyxl.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            A name ends in ``.xlsx``.
+        alpha, columns, digits, cv_thresholds
+            As in `summary`, but by default with every column. The cells keep all their
+            digits: `digits` sets how many Excel shows.
+        """
+        workbook(AreaTable(self, alpha, cv_thresholds, columns, digits, False), path)
+
+    @options.strict
+    def to_latex(
+        self,
+        path: Any = None,
+        *,
+        alpha: float = 0.05,
+        columns: Any = None,
+        digits: int | None = None,
+        cv_thresholds: Any = CV_THRESHOLDS,
+        caption: str | None = None,
+        label: str | None = None,
+        longtable: bool | None = None,
+    ) -> str | None:
+        """Write the table as LaTeX, for a document that loads booktabs and longtable.
+
+        Parameters
+        ----------
+        path : str, path or open file, optional
+            Without it, the text is returned.
+        alpha, columns, digits, cv_thresholds
+            As in `summary`.
+        caption, label : str, optional
+            The caption is plain text, and is escaped. A label needs a caption.
+        longtable : bool, optional
+            Let the table run over pages. By default it does so beyond 40 rows.
+
+        Returns
+        -------
+        str or None
+        """
+        table = AreaTable(self, alpha, cv_thresholds, columns, digits, True)
+        return write_latex(table, path, caption, label, longtable)
+
+    @options.strict
+    def plot_estimates(self, *, alpha: float = 0.05, direct: bool = True, ax: Any = None) -> Any:
+        """Plot the estimates in rising order, with their intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        direct : bool
+            Show the direct estimates too.
+        ax : Axes, optional
+            Where to draw; for several indicators, one Axes for each.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_estimates(self, alpha, direct, ax)
+
+    @options.strict
+    def plot_shrinkage(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the estimates and their intervals against the direct estimates.
+
+        The points are coloured by gamma, if the model has one.
+
+        Parameters
+        ----------
+        alpha, ax
+            As in `plot_estimates`.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_shrinkage(self, alpha, ax)
+
+    @options.strict
+    def plot_cv(self, *, cv_thresholds: Any = CV_THRESHOLDS, ax: Any = None) -> Any:
+        """Plot the CVs of the estimates beside those of the direct estimates.
+
+        Parameters
+        ----------
+        cv_thresholds : pair of float
+            As in `reliability`. Each is a line, unless it is over twice the largest CV.
+        ax : Axes, optional
+            As in `plot_estimates`.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_cv(self, cv_thresholds, ax)
+
+    @options.strict
+    def plot_map(
+        self,
+        geodata: Any,
+        column: str = "estimate",
+        *,
+        area: Any = None,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        cv_thresholds: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Map the estimates. Unreliable ones are hatched, and shapes without one are grey.
+
+        Parameters
+        ----------
+        geodata : GeoDataFrame or GeoSeries
+            The areas' shapes, in any order; an area may have several rows.
+        column : str
+            A numeric column of `summary_frame`, or "reliability".
+        area : str or list of str, optional
+            The columns of `geodata` that hold the labels. By default those named as in the
+            model, or else its index.
+        cmap : str or Colormap, optional
+        vmin, vmax : float, optional
+            The ends of the colour scale, to give several maps the same one. For "cv" they are
+            in percent, and the scale stops at 100 by default.
+        cv_thresholds : pair of float, optional
+            As in `reliability`, for maps of "estimate" and "reliability".
+        ax : Axes, optional
+            As in `plot_estimates`.
+
+        Returns
+        -------
+        Figure
+        """
+        colours = {"cmap": cmap, "vmin": vmin, "vmax": vmax}
+        return plot_map(self, geodata, column, area, colours, cv_thresholds, ax)
+
+    def __repr__(self) -> str:
+        return f"<AreaEstimates of {len(self._labels):,} areas; see summary_frame()>"

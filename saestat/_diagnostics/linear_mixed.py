@@ -1,0 +1,225 @@
+"""The area-level part of a linear mixed model, and the checks that rest on it.
+
+Every such model here can be rotated to independent rows of variance scale (1 + a shape).
+Each check is written once, for those rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse, stats
+
+from .._inference.hypothesis_test import HypothesisTest
+from .._numerics.linalg import Gram, batch_matvec, dot, indicator_matrix, transpose
+from .._numerics.profile_likelihood import Regression, Within
+from .._numerics.record import Array
+from ..unit._linear.sufficient_stats import DesignSums, ResponseSums
+from .statistics import FLAT, added_columns, chi2_test, scored
+
+
+@dataclass
+class WhitenedModel:
+    """Independent rows y = x beta + error, of variance scale (1 + a shape).
+
+    Attributes
+    ----------
+    x, y, shape : ndarray
+    a : float
+    z : list of arrays, dense or sparse
+        For each random effect, its (rows, areas) columns.
+    rss, df
+        What further rows say of the scale. With no such rows the scale is one.
+    """
+
+    x: Array
+    y: Array
+    shape: Array
+    a: float
+    z: list[Any]
+    rss: float = 0.0
+    df: int = 0
+
+    @classmethod
+    def of_areas(cls, x: Array, y: Array, d: Array, effects: float | Array) -> WhitenedModel:
+        """Rotate an area-level model; `effects` is their variance, or their covariance matrix."""
+        root = 1 / np.sqrt(d)
+        if np.ndim(effects) == 0 or not np.any(effects):
+            z = indicator_matrix(np.arange(len(d)), len(d), root)
+            return cls(z @ x, z @ y, 1 / d, float(np.max(effects)), [z])
+        shape, vectors = np.linalg.eigh(root[:, None] * effects * root)
+        dense = vectors.T * root
+        return cls(dense @ x, dense @ y, np.maximum(shape, 0), 1.0, [dense])
+
+    @classmethod
+    def of_units(
+        cls, layout: DesignSums, response: ResponseSums, ratio: Array, prior: Array
+    ) -> WhitenedModel:
+        """Rotate a unit-level model; `prior` holds the rows that penalise some coefficients."""
+        (m, q, p), a = layout.x.shape, float(ratio.any())
+        signal = layout.r @ (ratio if a else np.eye(q)) @ transpose(layout.r)
+        # Rows that do not exist get a negative variance, by which they are found again.
+        shape, vectors = np.linalg.eigh(signal - np.eye(q) * ~layout.live[:, :, None])
+        shape, turn = shape.ravel(), transpose(vectors)
+        live, extra = shape > -0.5, len(layout.within) + len(prior)
+        shape = np.where(shape > 1e-12 * shape.max(), shape, 0)
+        codes = np.r_[np.repeat(np.arange(m), q)[live], np.zeros(extra, int)]
+        z = np.vstack([(turn @ layout.r).reshape(-1, q)[live], np.zeros((extra, q))])
+        y = batch_matvec(turn, response.y[0]).ravel()[live]
+        return cls(
+            np.vstack([(turn @ layout.x).reshape(-1, p)[live], layout.within, prior]),
+            np.r_[y, response.within[0], np.zeros(len(prior))],
+            np.r_[shape[live], np.zeros(extra)],
+            a,
+            [indicator_matrix(codes, m, column) for column in z.T],
+            float(response.rss[0]),
+            layout.df,
+        )
+
+    @cached_property
+    def root(self) -> Array:
+        """The factors that give the rows equal variances."""
+        return 1 / np.sqrt(1 + self.a * self.shape)
+
+    @cached_property
+    def basis(self) -> Array:
+        """An orthonormal basis of the whitened design."""
+        return np.linalg.qr(self.x * self.root[:, None])[0]
+
+    @cached_property
+    def resid(self) -> Array:
+        """The whitened residuals of generalised least squares."""
+        y = self.y * self.root
+        return y - self.basis @ (y @ self.basis)
+
+    @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom of these rows."""
+        return len(self.y) - self.x.shape[1]
+
+    @property
+    def scale(self) -> float:
+        """The REML estimate of the scale, or one if it is known."""
+        if not self.df:
+            return 1.0
+        return float(self.resid @ self.resid + self.rss) / (self.df_resid + self.df)
+
+    def effects(self, k: int = 0) -> tuple[Array, Array]:
+        """Return the areas' k-th effects over their own standard deviations, and their leverage.
+
+        The ratio Z'Py / sd(Z'Py) does not vanish with the variance. It is NaN for an area
+        that a coefficient fits exactly.
+        """
+        z = self.z[k].T
+        total = (z * z) @ self.root**2
+        loads = z @ (self.basis * self.root[:, None])
+        left = total - dot(loads, loads)
+        left = np.where(left > FLAT * total, left, np.nan)
+        return z @ (self.root * self.resid) / np.sqrt(left * self.scale), 1 - left / total
+
+    @cached_property
+    def sampling(self) -> Array:
+        """The sampling variance of each area's mean, over the scale."""
+        return 1 / np.asarray((self.z[0] * self.z[0]).sum(axis=0)).ravel()
+
+    def bias(self) -> HypothesisTest | None:
+        """Test Brown's regression of the direct on the model estimates.
+
+        Direct less EBLUP is d V^-1 r, so its regression on a column g vanishes exactly if
+        d g adds nothing to the model. For g we take 1 and the synthetic estimate f, since
+        the EBLUP shares the direct estimate's error; f^2 stands for a curve. Columns that
+        depend on y only through f leave the F test valid (Milliken and Graybill 1970).
+        """
+        d, z = self.sampling, self.z[0]
+        f = scored(d * (z.T @ (self.y - self.resid / self.root)), d * (z.T @ self.y))
+        added = self.root[:, None] * (z @ np.column_stack([1 + 0 * d, d, d * f, f * f]))
+        return added_columns(self.basis, self.resid, added, self.df_resid)
+
+    def association(self, values: Array) -> HypothesisTest | None:
+        """Test whether an area-level variable belongs in the model."""
+        added = self.root * (self.z[0] @ values)
+        return added_columns(self.basis, self.resid, added[:, None], self.df_resid)
+
+    def goodness_of_fit(self) -> tuple[HypothesisTest, float] | None:
+        """Test that the sampling variances need no factor; return its estimate too.
+
+        A sum of squared gaps between direct and model estimates cannot be large, since the
+        fitted area variance absorbs it. What can be seen is whether the gaps grow with the
+        sampling variance as they should. This is the REML likelihood ratio test of that.
+        """
+        random, d, df = self.shape > 0, self.sampling, self.df_resid
+        if df < 3 or (self.a > 0 and np.ptp(d) <= FLAT * d.max()):
+            return None
+        root, y = 1 / np.sqrt(self.shape[random]), self.resid / self.root
+        x = self.x[random] * root[:, None]
+        turn = np.linalg.inv(np.linalg.qr(np.vstack([x, self.x[~random]]), "r"))
+        fixed = Within(self.x[~random] @ turn, y[None, ~random], np.zeros(1), len(y))
+        data = Regression(Gram(x @ turn), y[None, random] * root, root**2, fixed)
+
+        def deviance(a: Array, free: bool) -> Array:
+            w = data.precision(a)
+            (rss,), logdet = data.solve_all(w)
+            rss, logdet = np.maximum(rss, 1e-300), logdet - np.log(w).sum(axis=1)
+            if not self.df:
+                return logdet + (df * (np.log(rss / df) + 1) if free else rss)
+            if free:
+                return logdet + df * np.log(rss / df) + self.df * np.log(self.rss / self.df)
+            return logdet + (df + self.df) * np.log((rss + self.rss) / (df + self.df))
+
+        typical = float(np.median(data.d))
+        ends = 1e-7 * typical, 1e7 * (typical + self.a)
+        null = _least(lambda a: deviance(a, False), *ends)[1]
+        a, best = _least(lambda a: deviance(a, True), *ends)
+        factor = data.solve(data.precision(np.array([a]))).rss[0] / df
+        factor /= self.rss / self.df if self.df else 1
+        return chi2_test(max(null - best, 0.0), 1), float(factor)
+
+    def conditional_fit(self, penalties: int) -> tuple[float, float]:
+        """Return the sum of squares about the fitted effects, and the trace of the hat matrix.
+
+        The last `penalties` rows are no data.
+        """
+        rows = len(self.y) - penalties
+        left = (self.root**2 * (1 - dot(self.basis, self.basis)))[:rows].sum()
+        return float(((self.root * self.resid)[:rows] ** 2).sum() + self.rss), float(rows - left)
+
+    def moran(self, weights: sparse.csr_array) -> HypothesisTest | None:
+        """Test for positive autocorrelation of the standardised rows, which must be areas.
+
+        The null distribution has the exact first three moments of a ratio of quadratic forms
+        in regression residuals (Cliff and Ord 1981; Tiefelsdorf 2000).
+        """
+        u, e, df, m = self.basis, self.resid, self.df_resid, len(self.y)
+        if not weights.nnz or df < 3:
+            return None
+        s: Any = (weights + weights.T) * (m / 2 / weights.sum())
+        s = s.toarray() if s.nnz > m * m / 20 else s
+        su = s @ u
+        c1, c2, c3 = u.T @ su, su.T @ su, su.T @ (s @ su)
+        t1 = s.diagonal().sum() - np.trace(c1)
+        t2 = (s * s).sum() - 2 * np.trace(c2) + (c1 * c1).sum()
+        t3 = ((s @ s) * s).sum() - 3 * np.trace(c3) + 3 * (c1 * c2).sum() - (c1 @ c1 * c1).sum()
+        mean = t1 / df
+        second, third = t2 - df * mean**2, t3 - 3 * mean * t2 + 2 * df * mean**3
+        if second <= FLAT * (s * s).sum():
+            return None
+        sd = np.sqrt(2 * second / (df * (df + 2)))
+        skew = 8 * third / (df * (df + 2) * (df + 4)) / sd**3
+        statistic = float(e @ (s @ e) / (e @ e))
+        return HypothesisTest(
+            statistic, np.nan, float(stats.pearson3.sf(statistic, skew, mean, sd))
+        )
+
+
+def _least(function: Callable[[Array], Array], low: float, high: float) -> tuple[float, float]:
+    """Return the place and value of a minimum, from ever finer grids, as there may be several."""
+    for count in (65, 17, 17, 17):
+        nodes = np.geomspace(low, high, count)
+        values = function(nodes)
+        k = int(values.argmin())
+        low, high = nodes[max(k - 1, 0)], nodes[min(k + 1, count - 1)]
+    return float(nodes[k]), float(values[k])

@@ -1,0 +1,1 @@
+"""MSEs, intervals and benchmarking for any predictor: arrays in, arrays out."""

@@ -1,0 +1,237 @@
+"""What a model must supply for the shared MSE, interval and benchmarking code."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.record import Array, join, take
+from .intervals import UNBOUNDED, Interval
+
+# What a refit may raise on unlucky data. It fails that replicate alone.
+FAILURES = (np.linalg.LinAlgError, ArithmeticError)
+
+BOOTSTRAPS = ("bootstrap", "double_bootstrap")
+_BLOCK_CELLS = 120_000
+
+
+def block_size(cells: int) -> int:
+    """Return how many replicates of `cells` numbers each fit the cache together."""
+    return int(np.clip(_BLOCK_CELLS // cells, 2, 500))
+
+
+class MSEResult(NamedTuple):
+    """MSE estimates; where a bias correction was dropped; failed refits; any other doubt."""
+
+    values: Array
+    uncorrected: Array | None = None
+    failed: int = 0
+    tried: int = 0
+    caveat: str | None = None
+
+
+def bias_corrected(plain: Array, correction: Array) -> MSEResult:
+    """Subtract a bias correction, except where that would leave no positive MSE."""
+    dropped = (plain - correction <= 0) & (correction > 0)
+    return MSEResult(np.where(dropped, plain, plain - correction), dropped)
+
+
+def second_order_mse(terms: dict[str, Array]) -> MSEResult:
+    """Add up MSE terms: g3 counts twice, since g1 at estimates falls short by it."""
+    plain = sum(v * (2 if k == "g3" else 1) for k, v in terms.items() if k != "bias")
+    return bias_corrected(np.asarray(plain), terms.get("bias", np.zeros(())))
+
+
+@dataclass
+class BootstrapSample:
+    """A batch of bootstrap worlds; arrays are (batch, areas).
+
+    Attributes
+    ----------
+    estimate, truth : ndarray
+    ok : ndarray
+        Which refits converged.
+    fit : Record
+        The refitted parameters, from which a second phase can be drawn.
+    direct, leading, mse : callable, optional
+        The direct estimates, the MSE at known parameters (which scales an interval's
+        pivot) and the analytic MSE. Callables, since most runs need none of them.
+    rng : Generator
+        The block's random stream, which the engine sets for any further draws.
+    """
+
+    estimate: Array
+    truth: Array
+    ok: Array
+    fit: Any = None
+    direct: Callable[[], Array] | None = None
+    leading: Callable[[], Array] | None = None
+    mse: Callable[[], Array] | None = None
+    rng: np.random.Generator = field(init=False)
+
+
+@dataclass
+class ErrorCovariance:
+    """The prediction errors of a linear predictor, split so that sums of areas are easy.
+
+    The error of area i is an independent part plus loading[i]'(estimated - true beta).
+
+    Attributes
+    ----------
+    loading, beta, cov_beta : ndarray
+    leading : ndarray
+        The variance of the independent part at known parameters.
+    direct_var : ndarray
+        The model variance of the direct estimate about the truth.
+    direct_loading : ndarray
+        The model bias of the direct estimate is direct_loading' beta.
+    """
+
+    loading: Array
+    beta: Array
+    cov_beta: Array
+    leading: Array
+    direct_var: Array
+    direct_loading: Array
+
+
+class Predictor(ABC):
+    """One estimator, bound to a fit and to a table of areas.
+
+    A subclass supplies `estimate` and `replicate`, and whichever other methods its
+    `mse_methods` need.
+
+    Attributes
+    ----------
+    fit : Record
+        The fitted parameters, as a batch of one.
+    mse_methods : tuple of str
+        The MSE methods with a valid theory, the default first.
+    intervals : tuple of str
+        The interval methods; "bootstrap" also needs the bootstrap MSE.
+    bounds : tuple of float
+        The range of the estimated quantity.
+    transformation : str or None
+        The transformation on whose scale intervals are formed.
+    symmetric : bool
+        Whether the errors on that scale are symmetric in the bootstrap.
+    block : int
+        Replicates per call of `replicate`. It must not depend on the worker count.
+    vectorised : bool
+        Whether replicates spend their time inside NumPy, so that threads serve.
+    n_sampled : int
+        The number of areas that the jackknife deletes in turn.
+    """
+
+    fit: Any
+    mse_methods: tuple[str, ...] = ("bootstrap", "double_bootstrap")
+    bounds: tuple[Any, Any] = UNBOUNDED
+    intervals: tuple[str, ...] = ("normal", "bootstrap")
+    transformation: str | None = None
+    symmetric: bool = False
+    block: int = 10
+    vectorised: bool = True
+    n_sampled: int = 0
+
+    @abstractmethod
+    def estimate(self) -> Array:
+        """Return the estimates; NaN where this estimator has none."""
+
+    @abstractmethod
+    def replicate(self, fit: Any, rng: np.random.Generator, size: int) -> BootstrapSample:
+        """Draw `size` data sets from `fit` (a batch of one or of `size`), refit and predict."""
+
+    def formula_mse(self, method: str) -> MSEResult:
+        """Return an MSE that needs no resampling."""
+        raise ValueError(f"this estimator has no {method!r} MSE")
+
+    def components(self) -> dict[str, Array] | None:
+        """Return the terms of the analytic MSE, if it has any."""
+        return None
+
+    def mse_at_known_params(self) -> Array | None:
+        """Return the MSE at known parameters, if it has a formula."""
+        return None
+
+    def leave_one_out(self, area: int) -> tuple[Array, Array]:
+        """Return `estimate` and `leading` at parameters fitted without one sampled area."""
+        raise ValueError("this estimator has no jackknife")
+
+    def refit_positive(self) -> Predictor:
+        """Return the predictor on which bootstrap intervals rest: one with no zero variance."""
+        return self
+
+    def on_model_scale(self) -> Predictor:
+        """Return this predictor without the way back from `transformation`."""
+        return self
+
+    def reseed(self, plan: Any) -> None:  # noqa: B027
+        """Take the user's seed, if the estimate itself is simulated."""
+
+    def t_interval(self) -> Interval:
+        """Return the interval that allows for estimated sampling variances."""
+        raise ValueError("this estimator has no t interval")
+
+    def interval_caveat(self, method: str) -> str | None:
+        """Return why normal intervals from this MSE cover too seldom, if they do."""
+        return None
+
+    def errors(self) -> ErrorCovariance | None:
+        """Return the structure of the errors, if the estimator is linear."""
+        return None
+
+
+class UnbatchedPredictor(Predictor):
+    """A predictor whose refit takes one data set at a time."""
+
+    vectorised = False
+
+    @abstractmethod
+    def replicate_one(self, fit: Any, rng: np.random.Generator) -> BootstrapSample:
+        """Return a batch of one, drawn from a batch of one."""
+
+    def replicate(self, fit: Any, rng: np.random.Generator, size: int) -> BootstrapSample:
+        """Draw, refit and predict `size` times."""
+        shared = fit is self.fit
+        parts = [self.replicate_one(fit if shared else take(fit, [b]), rng) for b in range(size)]
+
+        def gather(name: str) -> Callable[[], Array] | None:
+            if getattr(parts[0], name) is None:
+                return None
+            return lambda: np.concatenate([getattr(part, name)() for part in parts])
+
+        return BootstrapSample(
+            np.concatenate([part.estimate for part in parts]),
+            np.concatenate([part.truth for part in parts]),
+            np.concatenate([part.ok for part in parts]),
+            join([part.fit for part in parts]),
+            gather("direct"),
+            gather("leading"),
+            gather("mse"),
+        )
+
+
+@dataclass
+class DirectPredictor(Predictor):
+    """Direct estimates with their design variances, which no model bootstrap can check."""
+
+    values: Array
+    variances: Array
+    bounds: tuple[float, float] = UNBOUNDED
+    mse_methods = ("analytic",)
+
+    def estimate(self) -> Array:
+        """Return the direct estimates."""
+        return self.values
+
+    def formula_mse(self, method: str) -> MSEResult:
+        """Return their variances."""
+        return MSEResult(self.variances)
+
+    def replicate(self, fit: Any, rng: np.random.Generator, size: int) -> BootstrapSample:
+        """Refuse: `mse_methods` offers no bootstrap."""
+        raise ValueError("direct estimates have no model bootstrap")

@@ -1,1 +1,0 @@
-"""Numerics of the area-level models."""

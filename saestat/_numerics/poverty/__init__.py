@@ -1,1 +1,0 @@
-"""Numerics of the empirical best predictor of nonlinear indicators."""

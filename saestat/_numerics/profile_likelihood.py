@@ -1,0 +1,217 @@
+"""Weighted least squares and the likelihood for rows with variance a + d.
+
+This is the Fay-Herriot model. It is also the nested-error model in units of the error
+variance: the area means are such rows, with d = 1/n, and the contrasts within areas
+add rows of variance one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .linalg import Gram, dot, require_rank
+from .optimize_1d import maximise
+from .record import Array
+
+ALL = slice(None)
+# Likelihood method: (restricted, adjustment factor).
+LIKELIHOODS = {
+    "reml": (True, None),
+    "ml": (False, None),
+    "areml": (True, "li_lahiri"),
+    "aml": (False, "li_lahiri"),
+    "areml_yl": (True, "yoshimori_lahiri"),
+    "aml_yl": (False, "yoshimori_lahiri"),
+}
+# Beyond this multiple of d, shrinkage is nil and the variance ratio counts as infinite.
+LARGEST_RATIO = 1e10
+
+
+class Within(NamedTuple):
+    """Rows of variance one, and the residual sum of squares and count of all rows."""
+
+    x: Array
+    y: Array
+    rss: Array
+    nobs: int
+
+
+class Solution(NamedTuple):
+    """A batch of weighted fits; `cov` is the inverse of the weighted cross-products."""
+
+    beta: Array
+    cov: Array
+    resid: Array
+    rss: Array
+
+
+class Regression:
+    """A batch of responses y on one design, with known variances d.
+
+    d has one row, or one for each response. With `within`, the scale is unknown.
+    `exact` says that some d stand for zeros.
+    """
+
+    def __init__(
+        self, gram: Gram, y: Array, d: Array, within: Within | None = None, exact: Any = False
+    ) -> None:
+        self.exact = bool(exact)
+        self.gram, self.x, self.d = gram, gram.x, np.atleast_2d(d)
+        self.m, self.p = self.x.shape
+        self.known_scale = within is None
+        if within is None:
+            within = Within(self.x[:0], y[:, :0], np.zeros(len(y)), self.m)
+        self._within_gram = within.x.T @ within.x
+        total = gram.plain + self._within_gram
+        require_rank(total)
+        # Working with least-squares residuals keeps sums of squares from cancelling.
+        self._offset = (y @ self.x + within.y @ within.x) @ np.linalg.inv(total)
+        self.y = y - self._offset @ self.x.T
+        self.within = within._replace(y=within.y - self._offset @ within.x.T)
+
+    def variances(self, rows: Array | slice = ALL) -> Array:
+        """Return d for some responses."""
+        return self.d if len(self.d) == 1 else self.d[rows]
+
+    def precision(self, a: Array, rows: Array | slice = ALL) -> Array:
+        """Return 1 / (a + d)."""
+        v = a[:, None] + self.variances(rows)
+        return np.reciprocal(v, out=v)
+
+    def solve(self, w: Array, rows: Array | slice = ALL) -> Solution:
+        """Fit the responses `rows` with weights w."""
+        y, inner = self.y[rows], self.within.y[rows]
+        gram, moments = self.gram(w) + self._within_gram, (w * y) @ self.x + inner @ self.within.x
+        # Multiplying by the inverse instead would fail when a few weights dwarf the rest.
+        identity = np.broadcast_to(np.eye(self.p), (len(y), self.p, self.p))
+        both = np.linalg.solve(gram, np.concatenate([identity, moments[..., None]], axis=2))
+        cov, beta = both[: len(gram), :, :-1], both[..., -1]
+        resid = y - beta @ self.x.T
+        inner = inner - beta @ self.within.x.T
+        rss = dot(w * resid, resid) + dot(inner, inner) + self.within.rss[rows]
+        return Solution(beta + self._offset[rows], cov, resid, rss)
+
+    def solve_all(self, w: Array) -> tuple[Array, Array]:
+        """Fit every response with every row of w: return (batch, k) rss and k log-determinants."""
+        size, k = len(self.y), len(w)
+        gram = self.gram(w) + self._within_gram
+        if size < k:
+            products = (self.y[:, None, :] * self.x.T).reshape(-1, self.m) @ w.T
+            moments = products.reshape(size, self.p, k).transpose(2, 0, 1)
+        else:
+            products = (w[:, None, :] * self.x.T).reshape(-1, self.m) @ self.y.T
+            moments = products.reshape(k, self.p, size).transpose(0, 2, 1)
+        moments = moments + self.within.y @ self.within.x
+        root = np.linalg.cholesky(gram)
+        scaled = moments @ np.linalg.inv(root).transpose(0, 2, 1)
+        explained = dot(scaled, scaled).T
+        constant = dot(self.within.y, self.within.y) + self.within.rss
+        return self.y**2 @ w.T + constant[:, None] - explained, 2 * np.log(
+            np.einsum("kpp->kp", root)
+        ).sum(axis=1)
+
+    def snapped(self, a: Array) -> Array:
+        """Return a, with zero where it is only as large as a d that stands for zero."""
+        return np.where(a < 1e3 * self.d.min(), 0, a) if self.exact else a
+
+    def spread(self) -> Array:
+        """Return each response's residual variance under least squares."""
+        return dot(self.y, self.y) / max(self.m - self.p, 1)
+
+    def upper_bound(self) -> float:
+        """Return a variance above which the likelihood of a known scale only falls."""
+        s = float(self.spread().max())
+        return s + float(np.sqrt(s * self.d.max()))
+
+
+@dataclass
+class Likelihood:
+    """The log-likelihood in a, profiled over the coefficients and any unknown scale.
+
+    `method` is a key of LIKELIHOODS. Constants are left out.
+    """
+
+    data: Regression
+    method: str
+
+    def __post_init__(self) -> None:
+        self.restricted, self.adjustment = LIKELIHOODS[self.method]
+        self.df = self.data.within.nobs - (self.data.p if self.restricted else 0)
+
+    def _combine(self, a: Array, w: Array, rss: Array, logdet: Array) -> Array:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            misfit = rss if self.data.known_scale else self.df * np.log(rss)
+        value = (np.log(w).sum(axis=1) - (logdet if self.restricted else 0) - misfit) / 2
+        if self.adjustment == "li_lahiri":
+            return value + np.log(a)
+        if self.adjustment == "yoshimori_lahiri":
+            return value + np.log(np.arctan(a * w.sum(axis=1))) / self.data.m
+        return value
+
+    def on_grid(self, nodes: Array) -> Array:
+        """Return the (batch, nodes) values."""
+        if len(self.data.d) > 1:
+            size = len(self.data.y)
+            return np.column_stack([self.value(np.full(size, a), ALL) for a in nodes])
+        w = self.data.precision(nodes)
+        return self._combine(nodes, w, *self.data.solve_all(w))
+
+    def value(self, a: Array, rows: Array | slice = ALL) -> Array:
+        """Return the value at a[k] for response rows[k]."""
+        w = self.data.precision(a, rows)
+        fit = self.data.solve(w, rows)
+        return self._combine(a, w, fit.rss, -np.linalg.slogdet(fit.cov)[1])
+
+    def slope(self, a: Array, rows: Array | slice = ALL) -> Array:
+        """Return the derivative at a[k] for response rows[k]."""
+        w = self.data.precision(a, rows)
+        fit = self.data.solve(w, rows)
+        total, scaled = w.sum(axis=1), w * fit.resid
+        scale = 1.0 if self.data.known_scale else fit.rss / self.df
+        slope = dot(scaled, scaled) / scale - total
+        if self.restricted:
+            slope += (fit.cov * self.data.gram(w * w)).sum(axis=(1, 2))
+        if self.adjustment == "li_lahiri":
+            return slope / 2 + 1 / a
+        if self.adjustment == "yoshimori_lahiri":
+            gamma, change = a * total, total - a * dot(w, w)
+            return slope / 2 + change / ((1 + gamma**2) * np.arctan(gamma) * self.data.m)
+        return slope / 2
+
+    def maximise(self) -> tuple[Array, Array]:
+        """Return the maximising a of each response, and whether the search converged."""
+        data = self.data
+        if data.known_scale:
+            high = 2 * data.upper_bound()
+        elif data.within.nobs > data.m + data.p:
+            within = data.within.rss / (data.within.nobs - data.m)
+            high = 4 * float((data.spread() / within).max()) + float(data.d.max())
+        else:
+            high = 1e3 * float(data.d.max())
+        low, shift = 0.0, float(data.d.min())
+        if self.adjustment:
+            # The plain slope exceeds -sum(1/d)/2, so the adjusted peak lies above this.
+            strength = 1 if self.adjustment == "li_lahiri" else 1 / data.m
+            low, shift = 0.5 * strength / float((1 / data.d).sum(axis=1).max()), 0.0
+        limit = LARGEST_RATIO * float(data.d.max())
+        if data.known_scale or data.within.nobs > data.m:
+            limit = max(limit, 1e6 * high)
+        # An exact row makes the full likelihood unbounded at zero: a spike, not a fit.
+        spike = data.exact and self.method == "ml"
+        a, converged = maximise(
+            self, low=low, high=high, shift=shift, limit=limit, prefer_interior=spike
+        )
+        return data.snapped(a), converged
+
+
+def normal_loglike(nobs: int, logdet: float, rss: float, cov_beta: Array | None = None) -> float:
+    """Return the normal log-likelihood from log|V| and r'V^-1 r.
+
+    With `cov_beta`, return the restricted one, with the constants that lme4 uses.
+    """
+    if cov_beta is not None:
+        nobs, logdet = nobs - len(cov_beta), logdet - np.linalg.slogdet(cov_beta)[1]
+    return float(-(nobs * np.log(2 * np.pi) + logdet + rss) / 2)

@@ -1,0 +1,114 @@
+"""The Excel workbook: estimates, model and diagnostics."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..exceptions import InputError
+from . import render
+from .digits import Number, figure, printed
+from .escape import plain, width
+from .export import AreaTable, write
+from .reliability import import_optional
+from .summary import model_summary
+from .tables import Report, Table
+
+_MOST_ROWS = 1_048_576
+Rows = Sequence[tuple[Sequence[str], bool]]
+
+
+def _number_format(text: str) -> str:
+    """Return Excel's format that shows a number as `text` does."""
+    mantissa, power, _ = text.partition("e")
+    decimals = len(mantissa.partition(".")[2])
+    whole = "#,##0" if "," in text else "0"
+    fraction = "." + "0" * decimals if decimals else ""
+    return whole + fraction + ("E+00" if power else "")
+
+
+def _fill(sheet: Any, rows: Rows, bold: Any) -> None:
+    for i, (row, heading) in enumerate(rows, 1):
+        for j, text in enumerate(row, 1):
+            if not text:
+                continue
+            cell = sheet.cell(i, j)
+            if isinstance(text, Number) and math.isfinite(text.value):
+                cell.value, cell.number_format = text.value, _number_format(text)
+            else:
+                # openpyxl takes "=1+1" for a formula, and Excel would again on an edit.
+                cell.value = "\n".join(map(plain, text.split("\n")))
+                cell.data_type, cell.number_format = "s", "@" if len(text) < 256 else "General"
+            if heading:
+                cell.font = bold
+    # A title or a note runs on into the empty cells beside it.
+    cells = [row for row, _ in rows if len(row) > 1]
+    for j in range(max(map(len, cells), default=0)):
+        room = max(width(row[j]) for row in cells if j < len(row))
+        sheet.column_dimensions[sheet.cell(1, j + 1).column_letter].width = min(room + 4, 60)
+
+
+def _estimates(sheet: Any, table: AreaTable, bold: Any) -> None:
+    _fill(sheet, [(table.headers, True), *((row, False) for row in table.rows())], bold)
+    levels = table.frame.index.nlevels
+    for j, name in enumerate(table.columns, levels + 1):
+        if name in ("cv", "sampled"):
+            (cells,) = sheet.iter_cols(j, j, 2, len(table.frame) + 1)
+            for cell, value in zip(cells, table.frame[name].tolist(), strict=True):
+                if math.isfinite(value):
+                    cell.value, cell.number_format = value, "0.0%" if name == "cv" else "General"
+    sheet.freeze_panes = sheet.cell(2, levels + 1)
+    sheet.auto_filter.ref = sheet.dimensions
+
+
+def _check_cell(column: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if column == "passed":
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
+    return printed(value, "g") if column == "df" else figure(float(value))
+
+
+def _diagnostics(results: Any) -> Report:
+    try:
+        found = results.diagnostics()
+    except InputError as error:
+        return Report([], [str(error)])
+    checks, level = found.table, f"A check fails if its p-value is below {found.alpha:g}."
+    rows = [
+        [str(name), *map(_check_cell, checks.columns, values)]
+        for name, *values in checks.astype(object).itertuples()
+    ]
+    return Report([Table(rows, ["check", *checks.columns])], [level])
+
+
+def workbook(table: AreaTable, path: Any) -> None:
+    """Write the workbook. The cells hold every digit; their format rounds them."""
+    openpyxl = import_optional("openpyxl", "excel", "to_excel")
+    if isinstance(path, (str, os.PathLike)) and not os.fsdecode(path).lower().endswith(".xlsx"):
+        raise InputError(f"Excel opens the workbook only if its name ends in .xlsx: {str(path)!r}.")
+    if len(table.frame) >= _MOST_ROWS:
+        raise InputError(f"{len(table.frame):,} estimates do not fit on a sheet; use to_csv.")
+    book, bold = openpyxl.Workbook(), openpyxl.styles.Font(name="Calibri", size=11, bold=True)
+    book.active.title = "estimates"
+    _estimates(book.active, table, bold)
+
+    results = table.estimates._results._results
+    made = Report([table.head()], table.notes(flags=True))
+    reports = {
+        "model": [model_summary(results, None, None, None, table.alpha), made],
+        "diagnostics": [_diagnostics(results)],
+    }
+    for name, parts in reports.items():
+        rows = [row for part in parts for row in [*render.stacked(*part._content()), ([], False)]]
+        _fill(book.create_sheet(name), rows, bold)
+    content = io.BytesIO()
+    book.save(content)
+    write(content.getvalue(), path)

@@ -1,0 +1,1 @@
+"""Plots; they import matplotlib on use."""

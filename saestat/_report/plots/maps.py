@@ -1,0 +1,181 @@
+"""Maps of estimates, joined to their shapes by label."""
+
+from __future__ import annotations
+
+import importlib
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs import options
+from ..._inputs.columns import get_column
+from ..._inputs.labels import area_columns, code_areas, match
+from ..._inputs.messages import listing, show, warn
+from ..._numerics.record import Array
+from ...exceptions import InputError
+from ..reliability import (
+    CV_THRESHOLDS,
+    FLAGS,
+    has_indicators,
+    indicator_rows,
+    percent,
+    read_thresholds,
+    reliability,
+)
+from . import canvas
+
+_FLAG_COLOURS = dict(zip(FLAGS, (canvas.SKY, "#F0E442", canvas.RED, canvas.GREY), strict=True))
+_MISSING = "0.88"
+_NAMES = {"se": "Standard error", "mse": "MSE", "cv": "CV (%)", "direct": "Direct estimate"}
+
+
+class Shapes(NamedTuple):
+    """Geometries, and the position of each among the estimates or -1."""
+
+    geometry: Any
+    position: Array
+
+
+def _labels_of(table: pd.DataFrame, known: pd.Index, area: Any) -> list[pd.Series]:
+    if area is not None:
+        names = area if isinstance(area, (list, tuple)) else [area]
+        return [get_column(table, name, "The map") for name in names]
+    try:
+        return area_columns(table, known, "The map")
+    except InputError as error:
+        raise InputError(f"{error} Name the map's column of areas with area=.") from None
+
+
+def geometry_of(geodata: Any) -> Any:
+    """Return the shapes of a GeoDataFrame or a GeoSeries."""
+    geometry = getattr(geodata, "geometry", None)
+    if not hasattr(geometry, "is_empty"):
+        raise InputError(
+            "geodata must be a GeoDataFrame with a geometry, or a GeoSeries indexed by area, not "
+            f"a {type(geodata).__name__}. Read a file with geopandas.read_file."
+        )
+    return geometry
+
+
+def join(geodata: Any, labels: pd.Index, area: Any) -> Shapes:
+    """Find each shape's estimate. An area may have several shapes."""
+    geometry = geometry_of(geodata)
+    table = geodata if isinstance(geodata, pd.DataFrame) else pd.DataFrame(index=geodata.index)
+    codes, theirs = code_areas(_labels_of(table, labels, area))
+    position = np.append(match(theirs, labels, "the map", "the estimates"), -1)[codes]
+    drawn = ~(geometry.is_empty | pd.isna(np.asarray(geometry.array, dtype=object))).to_numpy()
+    absent = ~np.isin(np.arange(len(labels)), position[drawn])
+    if absent.all():
+        raise InputError(
+            f"The map and the estimates have no area in common: the map has {listing(theirs)}, "
+            f"the estimates {listing(labels)}. Name the map's column of areas with area=."
+        )
+    if absent.any():
+        warn(f"The map has no shape for {listing(labels[absent], 'area')}, left out of the plot.")
+    return Shapes(geometry[drawn], position[drawn])
+
+
+def _scale(values: Array, column: str, vmin: Any, vmax: Any) -> tuple[float, float, str]:
+    """Return the ends of the colour scale, and which of them some values pass."""
+    low = values.min() if vmin is None else vmin
+    high = max(values.max(), low) if vmax is None else vmax
+    if column == "cv" and vmax is None and np.median(values) < 100 and low < 100:
+        # One estimate near zero would otherwise take the whole scale.
+        high = min(high, 100)
+    low = min(low, high)
+    if (values < low).any():
+        return low, high, "both" if (values > high).any() else "min"
+    return low, high, "max" if (values > high).any() else "neither"
+
+
+def _map(
+    shapes: Shapes,
+    column: str,
+    colours: dict[str, Any],
+    limit: float,
+    ax: Any,
+    frame: pd.DataFrame,
+    quantity: str,
+) -> None:
+    patch = importlib.import_module("matplotlib.patches").Patch
+    geometry, keys = shapes.geometry, []
+    rows = frame.reset_index(drop=True).reindex(shapes.position)
+    outline = float(np.clip(8 / np.sqrt(len(geometry)), 0, 0.8)) if len(geometry) < 1500 else 0.0
+
+    def fill(mask: Any, label: str, **style: Any) -> None:
+        if mask.any():
+            style = {"edgecolor": "white", "linewidth": outline} | style
+            geometry[np.asarray(mask)].plot(ax=ax, **style)
+            keys.append(patch(label=canvas.literal(label), **style))
+
+    if column == "reliability":
+        known = rows[column].notna().to_numpy()
+        for flag, colour in _FLAG_COLOURS.items():
+            fill(rows[column] == flag, flag.capitalize(), facecolor=colour)
+    else:
+        values = rows[column].to_numpy(dtype=float) * (100 if column == "cv" else 1)
+        known = np.isfinite(values)
+        if known.any():
+            name = (
+                "" if column == "estimate" else f"{canvas.literal(_NAMES.get(column, column))} of "
+            )
+            low, high, extend = _scale(values[known], column, colours["vmin"], colours["vmax"])
+            geometry[known].to_frame("geometry").plot(
+                column=values[known],
+                ax=ax,
+                cmap=colours["cmap"],
+                vmin=low,
+                vmax=high,
+                edgecolor="white",
+                linewidth=outline,
+                legend=True,
+                legend_kwds={"label": name + quantity, "shrink": 0.75, "extend": extend},
+            )
+        if column == "estimate":
+            fill(
+                known & (rows["reliability"] == "unreliable"),
+                f"CV above {percent(limit)}",
+                facecolor="none",
+                edgecolor=canvas.RED,
+                linewidth=outline / 2,
+                hatch="////" if len(geometry) < 300 else "//////",
+            )
+    fill(~known, "No value", facecolor=_MISSING)
+    ax.set(xticks=[], yticks=[], frame_on=False, xlabel="", ylabel="")
+    if keys:
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": len(keys)}
+        title = quantity if column == "reliability" else None
+        ax.legend(handles=keys, title=title, frameon=False, fontsize="small", **below)
+
+
+def plot_map(
+    estimates: Any,
+    geodata: Any,
+    column: Any,
+    area: Any,
+    colours: dict[str, Any],
+    thresholds: Any,
+    ax: Any,
+) -> Any:
+    """Colour each area's shape by a column of the estimates."""
+    plt, frame = canvas.pyplot(), estimates.summary_frame()
+    column = options.choice(column, "column", [*frame.columns.drop("sampled"), "reliability"])
+    if column not in ("estimate", "reliability"):
+        options.inapplicable(f"to a map of {column}", cv_thresholds=thresholds)
+    if column == "reliability":
+        options.inapplicable("to a map of reliability, which has its own colours", **colours)
+    low, cmap = -np.inf, colours["cmap"]
+    for end in ("vmin", "vmax"):
+        low = low if colours[end] is None else options.number(colours[end], end, low)
+    try:
+        colours = colours | {"cmap": plt.get_cmap(cmap or "viridis")}
+    except (ValueError, TypeError):
+        raise InputError(f"cmap={show(cmap)} is not a matplotlib colormap.") from None
+    limits = read_thresholds(CV_THRESHOLDS if thresholds is None else thresholds)
+    frame["reliability"] = reliability(frame["cv"], limits)
+    labels = frame.index[indicator_rows(estimates)[0].rows]
+    labels = labels.droplevel(0) if has_indicators(estimates) else labels
+    draw = partial(_map, join(geodata, labels, area), column, colours, limits[1])
+    return canvas.panels(estimates, frame, ax, (6.5, 5.2), draw)

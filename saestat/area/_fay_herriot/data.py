@@ -1,0 +1,388 @@
+"""Reading the table of an area-level model."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs import options
+from ..._inputs.columns import get_column, require_finite, require_positive, to_numbers
+from ..._inputs.design_matrix import ModelMatrix, basis_of
+from ..._inputs.formula import Factor
+from ..._inputs.labels import index_columns, table_labels
+from ..._inputs.messages import Where, in_labels, warn
+from ..._inputs.population import Areas, keep_table, link_areas, read_table
+from ..._inputs.sample import Reader, Rows, Sample, without_empty_rows
+from ..._inputs.source import Source, table_like
+from ..._numerics.record import Array, Record
+from ..._numerics.transformations import TRANSFORMATIONS
+from ...exceptions import InputError, MissingDataError
+from .fit import SampledAreas
+from .measurement_error import CovariateError
+
+# A variance this far below the typical one is a zero that rounding has disguised.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class FayHerriotData(Record):
+    """An area-level model's checked input.
+
+    Attributes
+    ----------
+    sample, areas, data
+    basis : ndarray
+        data.x is the sampled areas' design times this.
+    direct, direct_var, n : ndarray
+        The sampled areas' estimates and variances on the original scale, and their sizes.
+    labelled : bool
+        Whether `area` was given, rather than taken from the index.
+    transformation : str, optional
+    naive : bool
+    mismeasured : dict
+        For each design column measured with error, the name of its variance column, if any.
+    fill : ndarray, optional
+        Predicts the self-benchmarking covariate from the others where there is no sample.
+    """
+
+    sample: Sample
+    areas: Areas
+    data: SampledAreas
+    basis: Array
+    direct: Array
+    direct_var: Array
+    n: Array | None
+    labelled: bool
+    transformation: str | None
+    naive: bool
+    mismeasured: dict[int, str | None]
+    fill: Array | None = None
+
+    def covariate_error(self, areas: Areas | None = None) -> CovariateError:
+        """Return the covariate errors of a table of areas, by default of the sampled ones."""
+        variances = (areas or self.areas).extras["exog_var"]
+        if areas is None:
+            variances = variances[self.areas.position >= 0]
+        return CovariateError(variances, self.basis[list(self.mismeasured)])
+
+    def with_design(self, x: Array, **changes: Any) -> FayHerriotData:
+        """Return the model of the same areas with another design; `changes` go to the sample."""
+        sampled_x, rows = x[self.areas.position >= 0], self.sample.rows
+        sample = self.sample.replace(rows=rows and rows.replace(x=sampled_x), **changes)
+        basis = _basis(sampled_x, sample.names)
+        data = self.data.replace(x=sampled_x @ basis)
+        return self.replace(sample=sample, areas=self.areas.replace(x=x), data=data, basis=basis)
+
+    def with_terms(
+        self, design: ModelMatrix, columns: list[int], formula: str | None
+    ) -> FayHerriotData:
+        """Return the model with a smaller design, which holds these columns of the present one."""
+        mismeasured = [k for k, column in enumerate(self.mismeasured) if column in columns]
+        extras = {"exog_var": self.areas.extras["exog_var"][:, mismeasured]} if mismeasured else {}
+        spec = self.replace(
+            areas=self.areas.replace(extras=extras),
+            mismeasured={
+                columns.index(k): name for k, name in self.mismeasured.items() if k in columns
+            },
+            fill=None,
+        )
+        names = tuple(design.names)
+        return spec.with_design(
+            self.areas.x[:, columns], design=design, names=names, formula=formula
+        )
+
+
+def _basis(x: Array, names: Any) -> Array:
+    if len(x) <= len(names):
+        raise InputError(
+            f"{len(x)} sampled areas cannot support {len(names)} coefficients and a variance: "
+            "there must be more areas than coefficients."
+        )
+    return basis_of(x, names, among=" in the sampled areas")
+
+
+def read_areas(
+    source: Source,
+    *,
+    area: Any,
+    missing: Any,
+    sampling_var: Any,
+    sampling_se: Any,
+    sample_size: Any = None,
+    estimated_var: Any = False,
+    zero_var: Any = "raise",
+    transformation: Any = None,
+    back_transform: Any = "corrected",
+    effective_size: Any = None,
+    exog_var: Any = None,
+) -> FayHerriotData:
+    """Check the input of a Fay-Herriot model; the keywords are those of `FayHerriot`."""
+    if transformation is not None:
+        transformation = options.choice(transformation, "transformation", TRANSFORMATIONS)
+    naive = options.choice(back_transform, "back_transform", ("corrected", "naive")) == "naive"
+    estimated = options.flag(estimated_var, "estimated_var")
+    zero_var = options.choice(zero_var, "zero_var", ("raise", "unsampled", "exact"))
+    if transformation is None:
+        options.inapplicable("without a transformation", back_transform=naive or None)
+    if transformation != "arcsine":
+        options.inapplicable("without transformation='arcsine'", effective_size=effective_size)
+    if sampling_var is not None and sampling_se is not None:
+        raise InputError("Give either sampling_var or sampling_se, not both.")
+    if sampling_var is None and sampling_se is None and effective_size is None:
+        raise InputError("Give the direct estimates' sampling_var, or their sampling_se.")
+    if estimated and sample_size is None:
+        raise InputError(
+            "estimated_var=True needs sample_size, for the variances' degrees of freedom."
+        )
+    if exog_var is not None:
+        options.inapplicable(
+            "with exog_var", transformation=transformation, estimated_var=estimated or None
+        )
+        if not isinstance(exog_var, Mapping) or not exog_var:
+            raise InputError("exog_var must map covariates to their variances, as {'x': 'x_var'}.")
+
+    precision = {
+        "sampling_var": sampling_var,
+        "sampling_se": sampling_se,
+        "effective_size": effective_size,
+    }
+    errors = {f"exog_var[{name!r}]": spec for name, spec in (exog_var or {}).items()}
+    reader = Reader(source, area, precision | errors | {"sample_size": sample_size}, missing)
+    labels = reader.table()
+    where, extras = in_labels(labels), reader.extras
+    design, x = reader.design()
+    direct = reader.endog()
+    _warn_if_rescaled(reader.response, sampling_se if sampling_var is None else sampling_var)
+    for keyword, values in extras.items():
+        require_positive(values, keyword, where, zero=True)
+    variance = extras["sampling_se"] ** 2 if sampling_se is not None else extras.get("sampling_var")
+    y, d, variance = _model_scale(
+        direct, variance, extras.get("effective_size"), transformation, where
+    )
+    sampled, d = _usable(direct, y, d, zero_var, transformation, where, reader.refuse)
+
+    n = extras.get("sample_size")
+    if n is not None:
+        n = n[sampled]
+        require_finite(n, "sample_size", in_labels(labels[sampled]), "the data")
+        least = 2 if estimated else 1
+        few = n < least
+        if few.any():
+            raise InputError(
+                f"sample_size is below {least} for {in_labels(labels[sampled])(few)}, too "
+                "few for the estimate and variance given. Smooth the variances, or leave these "
+                "missing."
+            )
+        n = n.astype(np.int64) if (n == n.round()).all() else n
+    noise = {}
+    if exog_var:
+        for keyword in errors:
+            require_finite(extras[keyword], keyword, where, "the data")
+        noise = {"exog_var": np.column_stack([extras[keyword] for keyword in errors])}
+
+    m, everywhere = int(sampled.sum()), sampled.all()
+    sampled_x = x if everywhere else x[sampled]
+    basis = _basis(sampled_x, design.names)
+    rows = Rows(
+        y[sampled],
+        sampled_x,
+        reader.index if everywhere else reader.index[sampled],
+        np.arange(m),
+        {},
+    )
+    table = keep_table(
+        source.frame if len(labels) == len(source.frame) else source.frame.iloc[reader.rows]
+    )
+    return FayHerriotData(
+        sample=reader.sample(design, labels if everywhere else labels[sampled], rows),
+        areas=Areas(labels, np.where(sampled, np.cumsum(sampled) - 1, -1), x, table, None, noise),
+        data=SampledAreas(
+            (basis.T @ sampled_x.T).T,
+            rows.y,
+            d[sampled],
+            n - 1.0 if estimated and n is not None else None,
+        ),
+        basis=basis,
+        direct=direct[sampled],
+        direct_var=variance[sampled],
+        n=n,
+        labelled=area is not None,
+        transformation=transformation,
+        naive=naive,
+        mismeasured={
+            _mismeasured_column(design, k): v if isinstance(v, str) else None
+            for k, v in (exog_var or {}).items()
+        },
+    )
+
+
+def _warn_if_rescaled(response: Factor, errors: Any) -> None:
+    """Warn if the formula changes the scale of the estimates, whose errors are a stored column."""
+    column = getattr(errors, "name", errors)
+    if response.code is None or not isinstance(column, str):
+        return
+    functions = set(re.findall(r"(\w+)\(", response.name)) - {"I", "Q", "center"}
+    if functions or {"*", "/"} & set(response.name):
+        warn(
+            f"The formula computes the response {response.name}, but the sampling errors in "
+            f"{column!r} are used as they are, and must be on that scale. If they are, make the "
+            "response a column too; if not, convert them or use transformation=."
+        )
+
+
+def _model_scale(
+    direct: Array,
+    variance: Array | None,
+    size: Array | None,
+    transformation: str | None,
+    where: Where,
+) -> tuple[Array, Array, Array]:
+    """Return the estimates and variances on the model's scale, and the original variances."""
+    if transformation is None:
+        assert variance is not None
+        return direct, variance, variance
+    low, high = TRANSFORMATIONS[transformation].bounds
+    if ((direct < low) | (direct > high)).any():
+        raise InputError(
+            f"transformation={transformation!r} needs direct estimates between {low:g} and {high:g}, unlike "
+            f"those of {where((direct < low) | (direct > high))}."
+            + (" Give rates as fractions, not percentages." if high == 1 else "")
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        y = TRANSFORMATIONS[transformation].forward(direct)
+        if size is not None:
+            require_positive(np.where(np.isnan(direct), np.nan, size), "effective_size", where)
+            return y, 0.25 / size, direct * (1 - direct) / size if variance is None else variance
+        assert variance is not None
+        return (
+            y,
+            np.where(
+                variance == 0, 0, variance * TRANSFORMATIONS[transformation].derivative(direct) ** 2
+            ),
+            variance,
+        )
+
+
+def _usable(
+    direct: Array,
+    y: Array,
+    d: Array,
+    zero_var: str,
+    transformation: str | None,
+    where: Where,
+    refuse: bool,
+) -> tuple[Array, Array]:
+    """Return which areas count as sampled, and their variances with disguised zeros as zeros."""
+    sampled = ~np.isnan(direct)
+    lacking = sampled & np.isnan(d)
+    if lacking.any():
+        problem = f"The sampling variance is missing for {where(lacking)}"
+        if refuse:
+            raise MissingDataError(f"{problem}. smooth_variances() can fill it in.")
+        warn(f"{problem}, so these count as unsampled. smooth_variances() can fill it in.")
+        sampled &= ~lacking
+    positive = d[sampled & (d > 0) & np.isfinite(d)]
+    typical = positive.max(initial=0)
+    if len(positive) and positive.min() <= _NEGLIGIBLE * typical:
+        typical = np.quantile(positive, 0.75, method="higher")
+    zero = sampled & (d <= _NEGLIGIBLE * typical)
+    if zero_var == "unsampled":
+        sampled &= ~zero
+    edge = sampled & (
+        np.isinf(y) | np.isinf(d) | (zero & (transformation == "arcsine") & np.isin(direct, (0, 1)))
+    )
+    if edge.any():
+        raise InputError(
+            f"transformation={transformation!r} cannot take the direct estimate {direct[edge][0]:g} of "
+            f"{where(edge)}. For rates use transformation='arcsine' with effective_size; otherwise "
+            "set these estimates to missing, so that the areas count as unsampled."
+        )
+    if zero.any() and zero_var == "raise":
+        raise InputError(
+            f"The sampling variance is zero for {where(zero)}, which usually means that it could "
+            "not be estimated. Use smooth_variances(); or zero_var='unsampled' to ignore these "
+            "estimates; or zero_var='exact' if they truly have no sampling error."
+        )
+    if not (sampled & ~zero).any():
+        raise InputError("No area has a direct estimate with a positive sampling variance.")
+    return sampled, np.where(zero, 0, d)
+
+
+def _mismeasured_column(design: ModelMatrix, name: Any) -> int:
+    """Return the design column of a covariate with error, which must enter once and as it is."""
+    columns = design.columns_of(str(name), "exog_var")
+    block = next(
+        b for b, part in zip(design.blocks, design.slices, strict=True) if part.stop > columns[0]
+    )
+    plain = len(block.names) == 1 and len(block.factors) == 1 and block.contrasts[0] is None
+    variables = set(design.factors[block.factors[0]].variables) if plain else set()
+    uses = [
+        b
+        for b in design.blocks
+        if any(variables & set(design.factors[k].variables) for k in b.factors)
+    ]
+    if len(uses) != 1:
+        raise InputError(
+            f"exog_var needs {name!r} to be one numeric term that appears nowhere else in the "
+            "formula."
+        )
+    return columns[0]
+
+
+def read_new_areas(spec: FayHerriotData, exog: Any) -> Areas:
+    """Read another table of areas for a fitted model."""
+    sample, what = spec.sample, "exog"
+    frame = table_like(exog, sample.design.names, sample.formula, what)
+    labelled = spec.labelled and not isinstance(exog, (np.ndarray, list))
+    if labelled:
+        frame, labels = read_table(frame, sample.labels, what)
+    else:
+        frame = without_empty_rows(frame) if sample.design.variables else frame
+        labels = table_labels(index_columns(frame.index), frame.index, what)
+    where = in_labels(labels)
+    x = sample.design.build(frame, where, what)
+    if spec.labelled and not labelled and np.array_equal(x, spec.areas.x):
+        return spec.areas  # the model's own array
+    position = np.full(len(labels), -1)
+    if labels.nlevels == sample.labels.nlevels and (labelled or not spec.labelled):
+        position = link_areas(sample.labels, labels, what, complete=False)
+    known, sampled_x = position >= 0, spec.areas.x[spec.areas.position >= 0]
+    numbered = not labelled and labels.dtype.kind in "iu" and labels.name is None
+    if numbered and not np.allclose(
+        x[known], sampled_x[position[known], : x.shape[1]], rtol=1e-9, atol=0
+    ):
+        warn(
+            "exog has the row numbers of fitted areas but other covariates, so its rows count as "
+            "new, unsampled areas. Fit with area= to identify areas by label."
+        )
+        position, known = np.full(len(labels), -1), np.zeros(len(labels), dtype=bool)
+    elif (
+        numbered
+        and known.any()
+        and len(x) != len(spec.areas.x)
+        and not set(spec.areas.table) <= set(frame)
+    ):
+        warn(
+            "exog has the row numbers and covariates of fitted areas, so its rows count as those "
+            "areas. Give new areas other index labels, or fit with area=."
+        )
+    if spec.fill is not None:
+        x = np.column_stack([x, np.where(known, sampled_x[position, -1], x @ spec.fill)])
+    extras = {}
+    if spec.mismeasured:
+        if None in spec.mismeasured.values():
+            raise InputError("To predict for exog, exog_var must name columns that exog has too.")
+        columns = [
+            to_numbers(get_column(frame, name, what), name, where)
+            for name in spec.mismeasured.values()
+        ]
+        for name, values in zip(spec.mismeasured.values(), columns, strict=True):
+            require_positive(values, name, where, zero=True)
+            require_finite(values, name, where, what)
+        extras = {"exog_var": np.column_stack(columns)}
+    return Areas(labels, position, x, pd.DataFrame(index=range(len(x))), None, extras)

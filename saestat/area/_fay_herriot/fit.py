@@ -1,0 +1,275 @@
+"""Estimators of the Fay-Herriot model's variance A and coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..._inference.predictor import block_size
+from ..._numerics.linalg import Gram, dot, quadratic
+from ..._numerics.optimize_1d import find_decreasing_root, maximise
+from ..._numerics.profile_likelihood import (
+    ALL,
+    LARGEST_RATIO,
+    LIKELIHOODS,
+    Likelihood,
+    Regression,
+    Solution,
+    normal_loglike,
+)
+from ..._numerics.record import Array, Record, take
+
+# These choose between fits by a test or by a zero, so the estimate jumps with the data.
+SWITCHING = ("reml_aml", "pt", "pt_aml")
+METHODS = ("reml", "ml", "fh", "pr", "aml", "areml", "aml_yl", "areml_yl", *SWITCHING, "obp", "hb")
+_SINH_GRID = np.linspace(-4.6, 4.6, 93)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledAreas(Record):
+    """The sampled areas.
+
+    Attributes
+    ----------
+    x : ndarray
+        The design, in a basis that makes it about orthonormal.
+    y, sampling_var : ndarray
+        The direct estimates and their sampling variances, on the model's scale.
+    df : ndarray, optional
+        The degrees of freedom of sampling_var, if it is estimated.
+    quality : ndarray, optional
+        For variances of weighted means, what `variance_quality` says of them.
+    """
+
+    x: Array
+    y: Array
+    sampling_var: Array
+    df: Array | None = None
+    quality: Array | None = None
+
+    @cached_property
+    def gram(self) -> Gram:
+        """The design's cross-products."""
+        return Gram(self.x)
+
+    @cached_property
+    def exact(self) -> Array:
+        """Which direct estimates have no sampling error."""
+        return self.sampling_var == 0
+
+    def regression(self, y: Array | None = None, d: Array | None = None) -> Regression:
+        """Return the regression of the real data, or of a batch of replicates."""
+        d = self.sampling_var if d is None else d
+        if self.exact.all():
+            raise ArithmeticError("no area has a sampling error")
+        if self.exact.any():
+            # The limit d -> 0, taken only as far as keeps the weights finite at A = 0.
+            d = np.where(self.exact, 1e-9 * np.median(self.sampling_var[~self.exact]), d)
+        return Regression(self.gram, self.y[None] if y is None else y, d, exact=self.exact.any())
+
+    def draw_variances(self, rng: np.random.Generator, size: int) -> Array:
+        """Return the variances that `size` repeats of the survey would report."""
+        if self.df is None:
+            return self.sampling_var[None]
+        return self.sampling_var * rng.chisquare(self.df, (size, len(self.sampling_var))) / self.df
+
+    def subset(self, keep: Array) -> SampledAreas:
+        """Return some of the areas."""
+        return take(self, keep)
+
+
+@dataclass(frozen=True, eq=False)
+class AreaMethod(Record):
+    """A fitting method; `shares` asks for the coefficients of You, Rao and Hidiroglou (2013)."""
+
+    name: str = "reml"
+    pretest_alpha: float = 0.2
+    shares: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class AreaFit(Record):
+    """A batch of fits.
+
+    Attributes
+    ----------
+    sigma2_v, beta, cov, converged : ndarray
+    switched : ndarray
+        Where a switching method left REML.
+    nodes, weights : ndarray, optional
+        The quadrature rule for the posterior of A.
+    """
+
+    sigma2_v: Array
+    beta: Array
+    cov: Array
+    converged: Array
+    switched: Array
+    nodes: Array | None = None
+    weights: Array | None = None
+
+
+def fit_areas(data: Regression, method: AreaMethod) -> AreaFit:
+    """Fit a batch."""
+    name, switched = method.name, np.zeros(len(data.y), dtype=bool)
+    if name == "hb":
+        return _posterior(data)
+    if name in SWITCHING:
+        a, converged = Likelihood(data, "reml").maximise()
+        switched = a == 0
+        if name != "reml_aml":
+            switched |= datta_hall_mandal_test(data)[1] >= method.pretest_alpha
+        if name == "pt":
+            a = np.where(switched, 0.0, a)
+        elif switched.any():
+            adjusted, fine = Likelihood(data, "aml").maximise()
+            a, converged = np.where(switched, adjusted, a), np.where(switched, fine, converged)
+    elif name in LIKELIHOODS:
+        a, converged = Likelihood(data, name).maximise()
+    else:
+        a, converged = {"fh": _fay_herriot, "pr": _prasad_rao, "obp": _observed_best_predictor}[
+            name
+        ](data)
+    solution = coefficients(data, method, a)
+    return AreaFit(a, solution.beta, solution.cov, converged, switched)
+
+
+def regression_weights(data: Regression, method: AreaMethod, a: Array) -> Array:
+    """Return the weights with which the coefficients are estimated."""
+    w = data.precision(a)
+    if method.shares is not None:
+        return method.shares * data.d * w
+    return (data.d * w) ** 2 if method.name == "obp" else w
+
+
+def coefficients(data: Regression, method: AreaMethod, a: Array) -> Solution:
+    """Return the coefficients at A = a, with a sandwich covariance unless they are GLS."""
+    w = regression_weights(data, method, a)
+    solution = data.solve(w)
+    if method.shares is None and method.name != "obp":
+        return solution
+    meat = data.gram(w * w / data.precision(a))
+    return solution._replace(cov=solution.cov @ meat @ solution.cov)
+
+
+def datta_hall_mandal_test(data: Regression) -> tuple[Array, Array]:
+    """Return the statistic of Datta, Hall and Mandal (2011) and its chi-square p-value."""
+    statistic = data.solve(1 / data.d).rss
+    return statistic, special.chdtrc(data.m - data.p, statistic)
+
+
+def datta_hall_mandal_null(data: SampledAreas, rng: np.random.Generator, size: int) -> Array:
+    """Draw that statistic with no area effects. It does not depend on the coefficients."""
+    y = np.sqrt(data.sampling_var) * rng.standard_normal((size, len(data.sampling_var)))
+    return datta_hall_mandal_test(data.regression(y, data.draw_variances(rng, size)))[0]
+
+
+def _fay_herriot(data: Regression) -> tuple[Array, Array]:
+    """Solve sum r^2 / V = m - p, whose left side falls as A grows."""
+    shift, ones = float(data.d.min()), np.ones(len(data.y))
+
+    def excess(t: Array, rows: Array) -> Array:
+        rss = data.solve(data.precision(shift * np.expm1(t), rows), rows).rss
+        return np.log(np.maximum(rss, 1e-300) / (data.m - data.p))
+
+    upper = np.log1p(data.spread() / shift) + 1
+    t, converged = find_decreasing_root(excess, 0 * ones, -ones, 0 * ones, upper)
+    return shift * np.expm1(t), converged
+
+
+def prasad_rao_moment(data: Regression) -> Array:
+    """Return the unbiased moment estimate of A, which may be negative."""
+    leverage = quadratic(data.x, np.linalg.inv(data.gram.plain))
+    return data.spread() - data.d @ (1 - leverage) / (data.m - data.p)
+
+
+def _prasad_rao(data: Regression) -> tuple[Array, Array]:
+    a = np.maximum(prasad_rao_moment(data), 0)
+    return a, np.isfinite(a)
+
+
+@dataclass
+class OBPCriterion:
+    """Minus the total MSE estimate that Jiang, Nguyen and Rao (2011) minimise."""
+
+    data: Regression
+
+    def on_grid(self, nodes: Array) -> Array:
+        """Return the (batch, nodes) values."""
+        return np.column_stack([self.value(np.full(len(self.data.y), a)) for a in nodes])
+
+    def value(self, a: Array, rows: Array | slice = ALL) -> Array:
+        """Return the value at a[k] for response rows[k]."""
+        b = self.data.variances(rows) * self.data.precision(a, rows)
+        return -self.data.solve(b * b, rows).rss - 2 * a * b.sum(axis=1)
+
+    def slope(self, a: Array, rows: Array | slice = ALL) -> Array:
+        """Return the derivative at a[k] for response rows[k]."""
+        w = self.data.precision(a, rows)
+        b2 = (self.data.variances(rows) * w) ** 2
+        return 2 * dot(b2, w * self.data.solve(b2, rows).resid ** 2 - 1)
+
+
+def _observed_best_predictor(data: Regression) -> tuple[Array, Array]:
+    # Its weights favour the noisiest areas, so the largest residual bounds the search.
+    high = 2 * float((data.y**2).max())
+    limit = max(LARGEST_RATIO * float(data.d.max()), high)
+    a, converged = maximise(
+        OBPCriterion(data), low=0.0, high=high, shift=float(data.d.min()), limit=limit
+    )
+    return data.snapped(a), converged
+
+
+def node_blocks(values: Array, areas: int) -> Iterator[tuple[Array, Array]]:
+    """Yield (batch, nodes) values in cache-sized runs, with the replicate of each."""
+    step, flat = block_size(areas), values.ravel()
+    for start in range(0, len(flat), step):
+        yield (
+            np.arange(start, min(start + step, len(flat))) // values.shape[1],
+            flat[start : start + step],
+        )
+
+
+def _posterior(data: Regression) -> AreaFit:
+    """Integrate over A under flat priors, by the trapezoid rule in asinh of log A.
+
+    The posterior of log A is the adjusted residual likelihood, whose peak centres the rule.
+    """
+    density = Likelihood(data, "areml")
+    mode, converged = density.maximise()
+    width = np.minimum(np.sqrt(2 / (data.precision(mode) ** 2).sum(axis=1)) / mode, 1)
+    width = np.maximum(width, np.sqrt(2 / (data.m - data.p)))
+    nodes = mode[:, None] * np.exp(width[:, None] * np.sinh(_SINH_GRID))
+    pieces = [
+        (density.value(a, rows), *data.solve(data.precision(a, rows), rows)[:2])
+        for rows, a in node_blocks(nodes, data.m)
+    ]
+    log_mass, betas, covs = (
+        np.concatenate(part).reshape(*nodes.shape, *part[0].shape[1:])
+        for part in zip(*pieces, strict=True)
+    )
+    weights = special.softmax(log_mass + np.log(np.cosh(_SINH_GRID)), axis=1)
+    beta = np.einsum("bk,bkp->bp", weights, betas)
+    spread = betas - beta[:, None]
+    cov = np.einsum("bk,bkpq->bpq", weights, covs + spread[..., None] * spread[..., None, :])
+    a = dot(weights, nodes)
+    if data.m <= data.p + 4:
+        a, cov = np.full_like(a, np.inf), np.full_like(cov, np.inf)  # the moments diverge
+    return AreaFit(a, beta, cov, converged, np.zeros(len(a), dtype=bool), nodes, weights)
+
+
+def area_loglike(data: Regression, a: Array, basis: Array | None = None) -> float:
+    """Return the log-likelihood at A = a and the GLS coefficients.
+
+    With the design's `basis`, return the restricted one.
+    """
+    w = data.precision(a)
+    solution = data.solve(w)
+    value = normal_loglike(
+        data.m, -float(np.log(w).sum()), solution.rss[0], None if basis is None else solution.cov[0]
+    )
+    return value if basis is None else value + float(np.linalg.slogdet(basis)[1])

@@ -1,0 +1,154 @@
+"""The estimator of Ybarra and Lohr (2008) for covariates measured with error."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, UnbatchedPredictor
+from ..._numerics.domain_map import DomainMap
+from ..._numerics.linalg import require_rank
+from ..._numerics.record import Array, Record
+from .fit import AreaFit, SampledAreas
+
+_MAX_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateError(Record):
+    """Independent errors in k covariates: (areas, k) variances, and their (k, p) directions."""
+
+    variances: Array
+    directions: Array
+
+    def of_prediction(self, beta: Array) -> Array:
+        """Return beta' C beta for each area."""
+        return self.variances @ (self.directions @ beta) ** 2
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw the errors of the design."""
+        return np.sqrt(self.variances) * rng.standard_normal(self.variances.shape) @ self.directions
+
+
+def fit_ybarra_lohr(
+    data: SampledAreas, error: CovariateError, *, positive: bool = False
+) -> AreaFit:
+    """Iterate the moment equations.
+
+    With `positive`, A is kept above half its standard error (Wang and Fuller 2003).
+    Raises LinAlgError if the errors account for all the variation of the covariates.
+    """
+    x, (m, p) = data.x, data.x.shape
+    require_rank(x.T @ x)
+    offset = np.linalg.lstsq(x, data.y, rcond=None)[0]
+    y, floor = data.y - x @ offset, 1e-11 * data.sampling_var.max()
+    w, converged = np.ones(m), False
+    for _ in range(_MAX_STEPS):
+        excess = (error.directions.T * (w @ error.variances)) @ error.directions
+        gram = (x.T * w) @ x - excess
+        np.linalg.cholesky(gram)
+        shift = np.linalg.solve(gram, (w * y) @ x + excess @ offset)
+        resid, known = y - x @ shift, data.sampling_var + error.of_prediction(offset + shift)
+        lowest = np.sqrt(2 * known @ known) / (2 * m) if positive else 0.0
+        a = max(float((resid**2 - known).sum()) / (m - p), lowest)
+        previous, w = w, 1 / np.maximum(a + known, floor)
+        converged = bool(np.allclose(w / w.sum(), previous / previous.sum(), rtol=1e-10, atol=0))
+        if converged:
+            break
+    beta = offset + shift
+    # The sandwich at expected squares: var(x r + C beta) = V E[x x'] + C beta beta' C.
+    pull = error.variances * (error.directions @ beta) @ error.directions
+    scale = w.sum() / previous.sum()
+    bread = np.linalg.inv(gram * scale)
+    cov = bread @ ((x.T * w) @ x + (pull.T * w**2) @ pull) @ bread
+    return AreaFit(np.array([a]), beta[None], cov[None], np.array([converged]), np.zeros(1, bool))
+
+
+@dataclass
+class YbarraLohrPredictor(UnbatchedPredictor):
+    """Predictions for a table of areas with design `x` and covariate errors `table_error`."""
+
+    data: SampledAreas
+    error: CovariateError
+    fit: AreaFit
+    x: Array
+    table_error: CovariateError
+    position: Array
+    synthetic: bool = False
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        self.n_sampled = len(self.data.y)
+        self.to_domains = DomainMap(self.position, self.n_sampled)
+        self.block = 50
+        self.mse_methods = BOOTSTRAPS if self.synthetic else ("jackknife", *BOOTSTRAPS)
+
+    def _predict(self, fit: AreaFit, x: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Return the estimates, their MSE at known parameters, and gamma."""
+        fitted = x @ fit.beta[0]
+        unexplained = fit.sigma2_v[0] + self.table_error.of_prediction(fit.beta[0])
+        d = self.to_domains(self.data.sampling_var, fill=np.inf)
+        gamma = np.divide(unexplained, unexplained + d, out=np.ones(len(d)), where=d > 0)
+        if self.synthetic:
+            gamma = 0 * gamma
+        return fitted + gamma * (self.to_domains(y) - fitted), (1 - gamma) * unexplained, gamma
+
+    def estimate(self) -> Array:
+        """Return the estimates."""
+        return self._predict(self.fit, self.x, self.data.y)[0]
+
+    def mse_at_known_params(self) -> Array:
+        """Return the MSE at known parameters."""
+        return self._predict(self.fit, self.x, self.data.y)[1]
+
+    def effects(self) -> tuple[Array, Array]:
+        """Return gamma, and estimate less regression, for each sampled area."""
+        data = self.data
+        in_sample = YbarraLohrPredictor(
+            data, self.error, self.fit, data.x, self.error, np.arange(len(data.y))
+        )
+        estimate, _, gamma = in_sample._predict(self.fit, data.x, data.y)
+        return gamma, estimate - data.x @ self.fit.beta[0]
+
+    def leave_one_out(self, area: int) -> tuple[Array, Array]:
+        """Predict at the parameters fitted to the other areas."""
+        keep = np.arange(self.n_sampled) != area
+        error = self.error.replace(variances=self.error.variances[keep])
+        fit = fit_ybarra_lohr(self.data.subset(keep), error)
+        if not fit.converged[0]:
+            raise ArithmeticError("the refit did not converge")
+        return self._predict(fit, self.x, self.data.y)[:2]
+
+    def replicate_one(self, fit: AreaFit, rng: np.random.Generator) -> BootstrapSample:
+        """Take the observed covariates as true, and measure them again."""
+        data, sd, sampled = self.data, np.sqrt(fit.sigma2_v[0]), self.to_domains.sampled
+        effects = sd * rng.standard_normal(self.n_sampled)
+        y = (
+            data.x @ fit.beta[0]
+            + effects
+            + np.sqrt(data.sampling_var) * rng.standard_normal(self.n_sampled)
+        )
+        error = self.error.draw(rng)
+        effects = np.where(sampled, self.to_domains(effects), sd * rng.standard_normal(len(self.x)))
+        x = self.x + np.where(
+            sampled[:, None], self.to_domains(error, 0), self.table_error.draw(rng)
+        )
+        refit = fit_ybarra_lohr(
+            data.replace(x=data.x + error, y=y), self.error, positive=self.positive
+        )
+        estimate, leading, _ = self._predict(refit, x, y)
+        return BootstrapSample(
+            estimate[None],
+            (self.x @ fit.beta[0] + effects)[None],
+            refit.converged,
+            refit,
+            direct=lambda: self.to_domains(y, fill=np.nan)[None],
+            leading=lambda: leading[None],
+        )
+
+    def refit_positive(self) -> YbarraLohrPredictor:
+        """Return the predictor refitted with A kept positive."""
+        fit = fit_ybarra_lohr(self.data, self.error, positive=True)
+        return dataclasses.replace(self, fit=fit, positive=True)

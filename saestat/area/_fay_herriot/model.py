@@ -1,0 +1,317 @@
+"""The Fay-Herriot model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.model import SmallAreaModel, caller_variables
+from ..._inputs import options
+from ..._inputs.population import Areas, positive_by_area
+from ..._inputs.source import Source
+from ..._numerics.linalg import qr_r, redundant_column
+from ..._numerics.record import Array
+from ...exceptions import InputError
+from .data import FayHerriotData, read_areas, read_new_areas
+from .fit import METHODS, AreaMethod, area_loglike, fit_areas
+from .from_survey import read_survey
+from .measurement_error import fit_ybarra_lohr
+from .results import AreaState, FayHerriotResults
+
+
+class FayHerriot(SmallAreaModel):
+    """The area-level model of Fay and Herriot (1979).
+
+    An area's direct estimate is its true value plus a sampling error of known variance D,
+    and the true value is x'beta plus an area effect of variance sigma2_v.
+
+    Parameters
+    ----------
+    endog : array_like
+        The direct estimates. An area whose estimate is missing is unsampled, and is predicted.
+    exog : array_like
+        The covariates of every area, with a constant column if one is wanted.
+    sampling_var, sampling_se : str, Series or array_like
+        The direct estimates' variances, or their standard errors.
+    area : str, list of str, Series or array_like, optional
+        The areas' labels; by default the index.
+    sample_size : str, Series or array_like, optional
+        Shown as ``n``, and needed with `estimated_var`.
+    estimated_var : bool
+        Each variance was estimated from its own area, on sample_size - 1 degrees of
+        freedom. The MSE gains the term g4 of Wang and Fuller (2003), and bootstraps draw
+        the variances too.
+    zero_var : {"raise", "unsampled", "exact"}
+        What a sampling variance of zero means: an error, an estimate to ignore, or one that
+        stands with an MSE of zero.
+    transformation : {None, "log", "logit", "arcsine"}
+        The scale on which the model holds. Input and output stay on the original scale.
+    back_transform : {"corrected", "naive"}
+        Return the conditional mean on the original scale, or the plain inverse.
+    effective_size : str, Series or array_like, optional
+        With the arcsine, gives the variance 1 / (4 effective_size), also for rates of 0 and 1.
+    exog_var : dict, optional
+        The error variances of covariates that are themselves estimates, as
+        ``{"x": "x_var"}``. The estimator is then that of Ybarra and Lohr (2008).
+    missing : {"drop", "raise"}
+        An estimate without a variance counts as unsampled, or is an error.
+
+    See Also
+    --------
+    FayHerriotResults
+
+    References
+    ----------
+    Fay and Herriot (1979), Journal of the American Statistical Association 74, 269-277.
+    Molina, Rao and Datta (2015), Survey Methodology 41, 1-19.
+
+    Examples
+    --------
+    >>> from saestat import FayHerriot, datasets
+    >>> model = FayHerriot.from_formula(
+    ...     "direct ~ C(major_area)", datasets.load_milk(), sampling_se="se", area="small_area"
+    ... )
+    >>> round(model.fit().sigma2_v, 5)
+    0.01855
+    """
+
+    _data: FayHerriotData
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        sampling_var: Any = None,
+        sampling_se: Any = None,
+        area: Any = None,
+        sample_size: Any = None,
+        estimated_var: bool = False,
+        zero_var: str = "raise",
+        transformation: str | None = None,
+        back_transform: str = "corrected",
+        effective_size: Any = None,
+        exog_var: dict[str, Any] | None = None,
+        missing: str = "drop",
+    ) -> None:
+        spec = read_areas(
+            Source.of_arrays(endog, exog),
+            area=area,
+            missing=missing,
+            sampling_var=sampling_var,
+            sampling_se=sampling_se,
+            sample_size=sample_size,
+            estimated_var=estimated_var,
+            zero_var=zero_var,
+            transformation=transformation,
+            back_transform=back_transform,
+            effective_size=effective_size,
+            exog_var=exog_var,
+        )
+        self._attach(spec)
+
+    @classmethod
+    @options.strict
+    def from_survey(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        area: Any,
+        covariates: Any = None,
+        weights: Any = None,
+        method: str = "hajek",
+        strata: Any = None,
+        psu: Any = None,
+        pop_size: Any = None,
+        lonely_psu: str | None = None,
+        smooth: str | None = None,
+        zero_var: str = "raise",
+        transformation: str | None = None,
+        back_transform: str = "corrected",
+        exog_var: dict[str, Any] | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> FayHerriot:
+        """Create the model from survey records, by way of direct estimates.
+
+        Parameters
+        ----------
+        formula : str
+            The response comes from the survey and the terms from `covariates`, as in
+            ``"I(income < 9000) ~ urban"``.
+        data : DataFrame
+            The survey, with a row for each unit.
+        area, weights, method, strata, psu, pop_size, lonely_psu, missing
+            As in `direct_estimates`. `pop_size` may also be a column of `covariates`.
+        covariates : DataFrame, optional
+            A row for each area to predict, with its label and its covariates.
+        smooth : {None, "gvf", "pooled", "deff"}
+            A method of `smooth_variances`. Without it the variances count as estimated, so
+            the MSE includes g4, and areas of one unit count as unsampled.
+        zero_var, transformation, back_transform, exog_var
+            As in the class. The arcsine uses the effective sample sizes.
+        eval_env : int or dict
+            As in `from_formula`.
+
+        Returns
+        -------
+        FayHerriot
+
+        Notes
+        -----
+        With unsmoothed variances, normal intervals are too short. Use
+        ``conf_int(which="areas", method="t")`` or ``get_prediction(interval="t")``.
+        """
+        spec = read_survey(
+            Source.of_table(data, formula, environment=caller_variables(eval_env)),
+            area=area,
+            covariates=covariates,
+            method=method,
+            pop_size=pop_size,
+            smooth=smooth,
+            missing=missing,
+            design={"weights": weights, "strata": strata, "psu": psu, "lonely_psu": lonely_psu},
+            model={
+                "zero_var": zero_var,
+                "transformation": transformation,
+                "back_transform": back_transform,
+                "exog_var": exog_var,
+            },
+        )
+        return cls._from_parts(spec=spec)
+
+    def _areas(self, exog: Any) -> Areas:
+        return self._data.areas if exog is None else read_new_areas(self._data, exog)
+
+    def _loglike(self, beta: Array, variances: Array | None) -> float:
+        spec = self._data
+        if variances is not None and variances[0] < 0:
+            return -np.inf
+        data = spec.data.replace(x=spec.data.x[:, :0], y=spec.data.y - self._own_x() @ beta)
+        if spec.mismeasured:
+            data = data.replace(
+                sampling_var=data.sampling_var
+                + spec.covariate_error().variances @ beta[list(spec.mismeasured)] ** 2
+            )
+        a = (
+            fit_areas(data.regression(), AreaMethod("ml")).sigma2_v
+            if variances is None
+            else variances
+        )
+        return area_loglike(data.regression(), a)
+
+    def _own_x(self) -> Array:
+        return self._data.areas.x[self._data.areas.position >= 0]
+
+    @options.strict
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        pretest_alpha: float | None = None,
+        self_benchmark: str | None = None,
+        weights: Any = None,
+    ) -> FayHerriotResults:
+        """Estimate the area variance and the coefficients.
+
+        Parameters
+        ----------
+        method : str, optional
+            - "reml" (the default), "ml": the restricted or the full likelihood.
+            - "fh", "pr": the moment methods of Fay and Herriot, and of Prasad and Rao.
+            - "areml", "aml": the likelihoods times the variance, which is then never zero
+              (Li and Lahiri 2010); "areml_yl", "aml_yl": the milder factor of Yoshimori
+              and Lahiri (2014).
+            - "reml_aml": REML, or AML where that gives zero.
+            - "pt", "pt_aml": REML if the test of no area effects rejects; otherwise zero,
+              or AML (Molina, Rao and Datta 2015).
+            - "obp": the observed best predictor of Jiang, Nguyen and Rao (2011).
+            - "hb": hierarchical Bayes with flat priors, by quadrature.
+
+            With `exog_var` the only method is "ybarra_lohr".
+        pretest_alpha : float, optional
+            The level of the test in "pt" and "pt_aml", by default 0.2.
+        self_benchmark : {None, "wfq", "yrh"}
+            Make the sampled areas' estimates add up to the weighted direct estimate: by the
+            extra covariate of Wang, Fuller and Qu (2008), or by the coefficients of You,
+            Rao and Hidiroglou (2013).
+        weights : str, Series or array_like, optional
+            The areas' population sizes or shares, for `self_benchmark`.
+
+        Returns
+        -------
+        FayHerriotResults
+        """
+        valid = ("ybarra_lohr",) if self._data.mismeasured else METHODS
+        estimator = AreaMethod(
+            valid[0] if method is None else options.choice(method, "method", valid)
+        )
+        if estimator.name not in ("pt", "pt_aml"):
+            options.inapplicable("to this fit, which makes no test", pretest_alpha=pretest_alpha)
+        elif pretest_alpha is not None:
+            estimator = estimator.replace(
+                pretest_alpha=options.number(pretest_alpha, "pretest_alpha", 0, 1)
+            )
+        model = self
+        if self_benchmark is None:
+            options.inapplicable("without self_benchmark", weights=weights)
+        else:
+            self_benchmark = options.choice(self_benchmark, "self_benchmark", ("wfq", "yrh"))
+            model, estimator = self._self_benchmarked(self_benchmark, weights, estimator)
+
+        data = model._data.data
+        m, p = data.x.shape
+        least = p + 3 if estimator.name in ("areml", "hb") else 3 if "aml" in estimator.name else 0
+        if estimator.name == "hb" and model._data.transformation:
+            least += 2  # the way back needs a finite posterior variance
+        if m < least:
+            raise InputError(
+                f"method={estimator.name!r} needs at least {least} sampled areas here, not {m}."
+            )
+        if not model._data.mismeasured:
+            fit = fit_areas(data.regression(), estimator)
+        else:
+            try:
+                fit = fit_ybarra_lohr(data, model._data.covariate_error())
+            except np.linalg.LinAlgError:
+                raise InputError(
+                    "The variances in exog_var are as large as the covariates' whole variation, so "
+                    "their coefficients cannot be estimated. Check them, or drop those covariates."
+                ) from None
+        return FayHerriotResults(model, AreaState(estimator, fit, self_benchmark))._finish()
+
+    def _self_benchmarked(
+        self, kind: str, weights: Any, estimator: AreaMethod
+    ) -> tuple[FayHerriot, AreaMethod]:
+        spec, areas = self._data, self._data.areas
+        if (
+            spec.transformation
+            or spec.mismeasured
+            or estimator.name == "obp"
+            or (estimator.name, kind) == ("hb", "yrh")
+        ):
+            raise InputError(
+                "self_benchmark needs the plain linear predictor; use results.benchmark()."
+            )
+        if weights is None:
+            raise InputError("self_benchmark needs weights: the areas' population sizes or shares.")
+        sampled, x = areas.position >= 0, self._own_x()
+        shares = positive_by_area(weights, areas.labels, areas.table, "weights")[sampled]
+        shares /= shares.sum()
+        extra = np.ones(len(x)) if kind == "yrh" else shares * spec.data.sampling_var
+        spanned = redundant_column(qr_r(np.column_stack([x, extra]))) is not None
+        if kind == "yrh":
+            if not spanned:
+                raise InputError("self_benchmark='yrh' needs an intercept in the model.")
+            return self, estimator.replace(shares=shares)
+        if spanned:
+            return self, estimator  # the plain EBLUP adds up already
+        fill = spec.basis @ (spec.data.x.T @ extra)
+        column = areas.x @ fill
+        column[sampled] = extra
+        names = (*spec.sample.names, "share * sampling_var")
+        spec = spec.with_design(np.column_stack([areas.x, column]), names=names).replace(fill=fill)
+        return self._from_parts(spec=spec), estimator

@@ -1,0 +1,81 @@
+"""The sampling behaviour of each estimator of A, on which the analytic MSEs rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._numerics.linalg import dot, quadratic
+from ..._numerics.profile_likelihood import LIKELIHOODS, Likelihood, Regression
+from ..._numerics.record import Array
+from .fit import SWITCHING, AreaFit, AreaMethod, OBPCriterion, coefficients, regression_weights
+
+
+def variance_and_bias(data: Regression, name: str, fit: AreaFit) -> tuple[Array, Array]:
+    """Return the variance of the estimator of A and its bias, to order 1/m."""
+    if name in SWITCHING:
+        variance, zero = variance_and_bias(data, "reml", fit)
+        if name == "pt":
+            return variance, zero
+        return variance, np.where(fit.switched, variance_and_bias(data, "aml", fit)[1], 0)
+    w = data.precision(fit.sigma2_v)
+    if name == "pr":
+        return 2 * (w**-2).sum(axis=1) / data.m**2, np.zeros(len(w))
+    if name == "obp":
+        return _observed_best_predictor(data, w)
+    s2 = dot(w, w)
+    if name == "fh":
+        s1 = w.sum(axis=1)
+        return 2 * data.m / s1**2, 2 * (data.m * s2 - s1**2) / s1**3
+    restricted, adjustment = LIKELIHOODS[name]
+    bias = np.zeros(len(w))
+    if not restricted:
+        bias -= (np.linalg.inv(data.gram(w)) * data.gram(w * w)).sum(axis=(1, 2)) / s2
+    if adjustment == "li_lahiri":
+        bias += 2 / (fit.sigma2_v * s2)
+    return 2 / s2, bias
+
+
+def _observed_best_predictor(data: Regression, w: Array) -> tuple[Array, Array]:
+    """Expand the estimating equation sum c (r^2 - V) = 0, c = B^2 / V, under the model."""
+    b2 = (data.d * w) ** 2
+    c, bread = b2 * w, np.linalg.inv(data.gram(b2))
+    total, change = c.sum(axis=1), -3 * dot(c, w)
+    variance = 2 * dot(b2, b2) / total**2
+    sandwich = bread @ data.gram(b2 * b2 / w) @ bread
+    expected = (sandwich * data.gram(c) - 2 * bread * data.gram(b2 * b2)).sum(axis=(1, 2))
+    return variance, (expected - 6 * dot(c, b2) / total - change * variance) / total
+
+
+def conditional_mse(data: Regression, method: AreaMethod, a: Array) -> Array:
+    """Return Stein's unbiased estimate of the MSE given the area means (Rao 2015, 3.7)."""
+
+    def correction(at: Array) -> Array:
+        return -data.d * data.precision(at) * coefficients(data, method, at).resid
+
+    w = regression_weights(data, method, a)
+    leverage = w * quadratic(data.x, data.solve(w).cov)
+    derivative = -data.d * data.precision(a) * (1 - leverage)
+    if a[0] > 0:
+        step = (
+            1e-5 * a
+            if "aml" in method.name or "areml" in method.name
+            else 1e-5 * (a + data.d.min())
+        )
+        slope = (correction(a + step) - correction(a - step)) / (2 * step)
+        derivative += slope * _influence(data, method.name, a, step)
+    return (data.d * (1 + 2 * derivative) + correction(a) ** 2)[0]
+
+
+def _influence(data: Regression, name: str, a: Array, step: Array) -> Array:
+    """Return dA/dy by differentiating the estimating equation U = sum c r^2 - k(A) = 0."""
+    if name == "pr":
+        return 2 * data.y / (data.m - data.p)
+    v = data.precision(a)
+    w = regression_weights(data, AreaMethod(name), a)
+    solution = data.solve(w)
+    if name == "fh":
+        return 2 * v * solution.resid / ((v * solution.resid) ** 2).sum()
+    criterion = OBPCriterion(data) if name == "obp" else Likelihood(data, name)
+    pull = (2 * w * v if name == "obp" else v * v / 2) * solution.resid
+    gradient = 2 * (pull - w * (pull @ data.x @ solution.cov[0] @ data.x.T))
+    return -gradient * 2 * step / (criterion.slope(a + step) - criterion.slope(a - step))

@@ -1,0 +1,42 @@
+"""The input of the spatial Fay-Herriot model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...exceptions import InputError
+from .._fay_herriot.data import FayHerriotData
+from .fit import SpatialWeights
+
+_MOST_BAND_CELLS = 250_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpatialData(FayHerriotData):
+    """An area-level model's checked input, with the links between the rows of its table."""
+
+    neighbours: SpatialWeights
+
+
+def require_usable(links: SpatialWeights, coefficients: int) -> None:
+    if len(links.sampled) < coefficients + 3:
+        raise InputError(
+            f"{len(links.sampled)} sampled areas cannot support {coefficients} coefficient(s), a "
+            "variance and rho: there must be at least three more areas than coefficients."
+        )
+    w = links.matrix
+    if not w[links.sampled].nnz:
+        raise InputError("No sampled area has a neighbour, so rho cannot be estimated.")
+    if w.nnz == links.size * (links.size - 1) and np.ptp(w.data) <= 1e-12 * w.data[0]:
+        raise InputError(
+            "Every area is an equal neighbour of every other, so rho cannot be estimated. Give "
+            "zero weight to areas that are not neighbours."
+        )
+    most = int(np.diff(w.indptr).max())
+    if most * links.size > _MOST_BAND_CELLS or np.prod(links.pencil.shape) > _MOST_BAND_CELLS:
+        raise InputError(
+            f"neighbours links distant parts of the map, so that {links.size:,} areas need more "
+            f"than the limit of {_MOST_BAND_CELLS:,} cells. Keep only the links of nearby areas."
+        )

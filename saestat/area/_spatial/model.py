@@ -1,0 +1,172 @@
+"""The Fay-Herriot model with spatially correlated area effects, and its results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.model import SmallAreaModel
+from ..._inputs import options
+from ..._inputs.labels import match
+from ..._inputs.messages import in_labels, warn
+from ..._inputs.neighbours import read_neighbours
+from ..._inputs.population import Areas
+from ..._inputs.source import Source
+from ..._numerics.record import Array
+from ...exceptions import InputError
+from .._fay_herriot.data import read_areas, read_new_areas
+from .._fay_herriot.fit import AreaMethod
+from .._fay_herriot.results import AreaState
+from .data import SpatialData, require_usable
+from .fit import METHODS, SpatialLikelihood, SpatialWeights
+from .results import SpatialFayHerriotResults
+
+
+class SpatialFayHerriot(SmallAreaModel):
+    """The Fay-Herriot model whose area effects are alike among neighbours.
+
+    The effects follow the simultaneous autoregression v = rho W v + u, where W holds the
+    row-standardised neighbour weights and the u are independent with variance sigma2_v.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The direct estimates and the covariates. An area whose estimate is missing is
+        unsampled, and borrows from its neighbours.
+    neighbours
+        Joined to the data by label, as one of
+
+        - a square DataFrame with the areas as its index and columns;
+        - an edge list: a table or list of (from, to) or (from, to, weight);
+        - a dict from each area to its neighbours, or to a dict of their weights;
+        - a libpysal W or Graph;
+        - a pair (matrix, labels), with a sparse or a dense matrix. A matrix alone is taken
+          to be in the order of the data's rows.
+
+        An area without neighbours is an island, and its effect is u alone.
+    sampling_var, sampling_se, area, sample_size, zero_var, missing
+        As in `FayHerriot`.
+    transformation, back_transform, effective_size
+        As in `FayHerriot`.
+
+    See Also
+    --------
+    SpatialFayHerriotResults, FayHerriot
+
+    References
+    ----------
+    Singh, Shukla and Kundu (2005), Survey Methodology 31, 183-195.
+    Pratesi and Salvati (2008), Statistical Methods and Applications 17, 113-141.
+    Molina, Salvati and Pratesi (2009), Computational Statistics 24, 441-458.
+
+    Examples
+    --------
+    >>> from saestat import SpatialFayHerriot, datasets
+    >>> chain = {i: [j for j in (i - 1, i + 1) if 1 <= j <= 43] for i in range(1, 44)}
+    >>> results = SpatialFayHerriot.from_formula(
+    ...     "direct ~ 1", datasets.load_milk(), sampling_se="se", area="small_area",
+    ...     neighbours=chain,
+    ... ).fit()
+    >>> round(results.rho, 2)
+    0.63
+    """
+
+    _data: SpatialData
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        neighbours: Any = None,
+        sampling_var: Any = None,
+        sampling_se: Any = None,
+        area: Any = None,
+        sample_size: Any = None,
+        zero_var: str = "raise",
+        transformation: str | None = None,
+        back_transform: str = "corrected",
+        effective_size: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if neighbours is None:
+            raise InputError("SpatialFayHerriot needs neighbours; without them use FayHerriot.")
+        spec = read_areas(
+            Source.of_arrays(endog, exog),
+            area=area,
+            missing=missing,
+            sampling_var=sampling_var,
+            sampling_se=sampling_se,
+            sample_size=sample_size,
+            zero_var=zero_var,
+            transformation=transformation,
+            back_transform=back_transform,
+            effective_size=effective_size,
+        )
+        w = read_neighbours(neighbours, spec.areas.labels)
+        links = SpatialWeights(
+            w.data, w.indices, w.indptr, np.flatnonzero(spec.areas.position >= 0)
+        )
+        require_usable(links, len(spec.basis))
+        self._attach(SpatialData(**spec.values(), neighbours=links))
+
+    def _areas(self, exog: Any) -> Areas:
+        spec, table = self._data, self._data.areas
+        if exog is None:
+            return table
+        areas = read_new_areas(spec, exog)
+        place = np.append(spec.neighbours.sampled, -1)[areas.position]
+        rest, others = np.flatnonzero(place < 0), np.flatnonzero(table.position < 0)
+        if len(rest) and len(others) and areas.labels.nlevels == table.labels.nlevels:
+            on_map = match(areas.labels[rest], table.labels[others], "exog", "the data")
+            on_map = np.append(others, -1)[on_map]
+            if areas.labels.name is None and areas.labels.dtype.kind in "iu":
+                # Row numbers identify an area only together with its covariates.
+                on_map[~np.isclose(areas.x[rest], table.x[on_map], 1e-9, 0).all(axis=1)] = -1
+            place[rest] = on_map
+        if (place < 0).any():
+            warn(
+                f"The model has no neighbours for {in_labels(areas.labels)(place < 0)} of exog, so "
+                "these get the synthetic estimate. To borrow from neighbours, add them to the "
+                "data and to neighbours, with the direct estimate missing."
+            )
+        return areas.replace(extras={"place": place})
+
+    def _variance_count(self) -> int:
+        return 2
+
+    def _loglike(self, beta: Array, variances: Array | None) -> float:
+        spec = self._data
+        if variances is not None and (variances[0] < 0 or abs(variances[1]) >= 1):
+            return -np.inf
+        y = spec.data.y - spec.areas.x[spec.neighbours.sampled] @ beta
+        data = spec.data.replace(x=spec.data.x[:, :0])
+        likelihood = SpatialLikelihood(spec.neighbours, data, y[None], "ml")
+        if variances is None:
+            fit = likelihood.fit()
+            variances = np.append(fit.sigma2_v, fit.rho)
+        return likelihood.loglike(*variances)
+
+    @options.strict
+    def fit(self, method: str = "reml") -> SpatialFayHerriotResults:
+        """Estimate the variance, the spatial correlation and the coefficients.
+
+        Parameters
+        ----------
+        method : {"reml", "ml", "areml"}
+            The restricted or the full likelihood; or the restricted one times sigma2_v,
+            which keeps that positive.
+
+        Returns
+        -------
+        SpatialFayHerriotResults
+        """
+        name, data = options.choice(method, "method", METHODS), self._data.data
+        if name == "ml" and data.exact.any():
+            raise InputError(
+                "With zero_var='exact' the full likelihood has no maximum. Use method='reml'."
+            )
+        fit = SpatialLikelihood(self._data.neighbours, data, data.y[None], name).fit()
+        return SpatialFayHerriotResults(self, AreaState(AreaMethod(name), fit))._finish()

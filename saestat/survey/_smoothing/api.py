@@ -1,0 +1,120 @@
+"""Smoothing the sampling variances of direct estimates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.model import caller_variables
+from ..._inputs import options
+from ..._inputs.columns import get_column, require_finite, require_positive, to_frame, to_numbers
+from ..._inputs.design_matrix import basis_of, learn_design
+from ..._inputs.formula import Columns
+from ..._inputs.messages import in_labels
+from ..._inputs.source import Source
+from ..._numerics.record import Array
+from ...exceptions import InputError
+from .._direct import variance_columns
+from .fit import average_design_effect, pooled_variance, variance_function
+
+SMOOTHERS = ("gvf", "pooled", "deff")
+
+
+@options.strict
+def smooth_variances(
+    direct: Any, method: str = "gvf", *, formula: str | None = None, eval_env: Any = 0
+) -> pd.DataFrame:
+    """Replace noisy sampling variances by smooth ones, also where they are zero or missing.
+
+    Parameters
+    ----------
+    direct : DataFrame
+        A table like that of `direct_estimates`, with ``var`` and ``n``. It may hold further
+        columns, and rows without a sample.
+    method : {"gvf", "pooled", "deff"}
+        - "gvf": a generalised variance function, the regression of log variance on `formula`,
+          corrected for the bias of the logarithm.
+        - "pooled": one unit variance for all areas, over ``effective_size`` or else ``n``.
+        - "deff": for rates, the binomial variance at the overall rate times the average
+          design effect. It needs ``estimate``.
+    formula : str, optional
+        The right-hand side for "gvf", by default ``"np.log(n)"``.
+    eval_env : int or dict
+        Where to look for the formula's other names; 0 is the caller.
+
+    Returns
+    -------
+    DataFrame
+        A copy with smooth ``var``, ``se`` and ``cv``, and the former variances as ``raw_var``.
+
+    Examples
+    --------
+    >>> from saestat import datasets, direct_estimates, smooth_variances
+    >>> survey, census = datasets.make_survey()
+    >>> direct = direct_estimates(survey, "income", area="area", weights="weight")
+    >>> bool((smooth_variances(direct)["var"] > 0).all())
+    True
+    """
+    method, frame = options.choice(method, "method", SMOOTHERS), to_frame(direct, "direct")
+    if method != "gvf":
+        options.inapplicable(f"to method={method!r}", formula=formula)
+
+    def column(name: str) -> Array:
+        return to_numbers(get_column(frame, name, "direct"), name, in_labels(frame.index))
+
+    raw, n = column("var"), column("n")
+    require_positive(raw, "var", in_labels(frame.index), zero=True)
+    require_positive(n, "n", in_labels(frame.index), zero=True)
+    require_finite(np.where(np.isnan(raw), 1, n), "n", in_labels(frame.index), "direct")
+    sampled = n > 0
+    variance, n, where = raw[sampled], n[sampled], in_labels(frame.index[sampled])
+    usable = (n > 1) & (variance > 0)
+    if not usable.any():
+        raise InputError("No area has two or more units and a positive variance to smooth from.")
+    usable &= variance > 1e-12 * np.quantile(variance[usable], 0.75, method="higher")
+
+    if method == "gvf":
+        source = Source.of_table(frame[sampled], environment=caller_variables(eval_env))
+        smooth = variance_function(variance, n - 1, _covariates(source, formula, n, usable), usable)
+    elif method == "pooled":
+        size = column("effective_size")[sampled] if "effective_size" in frame else n
+        require_positive(size, "effective_size", where)
+        require_finite(size, "effective_size", where, "direct")
+        smooth = pooled_variance(variance, n - 1, size, usable)
+    else:
+        rate = column("estimate")[sampled]
+        require_finite(rate, "estimate", where, "direct")
+        if ((rate < 0) | (rate > 1)).any() or not (rate * (1 - rate))[usable].any():
+            raise InputError("method='deff' needs rates between 0 and 1, not all at an end.")
+        smooth = average_design_effect(variance, n, rate, usable)
+    values = np.full(len(frame), np.nan)
+    values[sampled] = smooth
+    columns = variance_columns(column("estimate") if "estimate" in frame else 1, values)
+    if "estimate" not in frame:
+        del columns["cv"]
+    return frame.assign(**columns, raw_var=raw.copy())
+
+
+def _covariates(source: Source, formula: str | None, n: Array, usable: Array) -> Array:
+    if formula is None:
+        # Equal sample sizes leave only a constant to fit.
+        x = np.column_stack([np.ones(len(n)), np.log(n)])
+        if np.ptp(n[usable]) > 0 and usable.sum() > 2:
+            return x
+        if np.ptp(n) == 0:
+            return x[:, :1]
+        raise InputError("Too few different sample sizes have a variance; use method='pooled'.")
+    left, terms = source.parse(formula)
+    if [factor.name for factor in left] not in ([], ["np.log(var)"]):
+        raise InputError("formula must be a right-hand side; the response is always np.log(var).")
+    raw = {name: source.variable(name) for term in terms for f in term for name in f.variables}
+    columns = Columns(raw, len(n), in_labels(source.frame.index), "direct")
+    columns.require(tuple(raw))
+    design, x = learn_design(terms, columns)
+    if usable.sum() <= x.shape[1]:
+        raise InputError(
+            f"{usable.sum()} usable variances cannot support {x.shape[1]} coefficients."
+        )
+    return x @ basis_of(x[usable], design.names, among=" among the areas with a variance")

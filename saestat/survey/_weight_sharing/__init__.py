@@ -1,0 +1,1 @@
+"""Synthetic estimation by weight sharing."""

@@ -1,0 +1,172 @@
+"""A census as the numerics hold it, and its distribution under the model.
+
+A census is held as parts. Expectations are sums over any parts. A simulation needs whole
+domains (areas, or regions of them), which it takes in groups.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..._numerics.record import Array, Record
+from .fit import BoxCox
+
+CELLS = 32_768
+
+
+@dataclass(frozen=True, eq=False)
+class CensusPart(Record):
+    """Rows of a census, sorted by area.
+
+    Attributes
+    ----------
+    x : ndarray
+    starts : ndarray
+        Area i holds the rows from starts[i] up to starts[i + 1].
+    counts, weights, line : ndarray, optional
+        How many units a row stands for, each one's weight in an indicator, and its poverty line.
+    """
+
+    x: Array
+    starts: Array
+    counts: Array | None = None
+    weights: Array | None = None
+    line: Array | None = None
+
+    @classmethod
+    def of(cls, codes: Array, areas: int, x: Array, **columns: Array | None) -> CensusPart:
+        """Sort rows by their area codes, keeping their order within areas. x is overwritten."""
+        starts = np.append(0, np.cumsum(np.bincount(codes, minlength=areas)))
+        places, spare = _places(codes, starts), np.empty(len(codes))
+
+        def moved(values: Array, out: Array) -> Array:
+            out[places] = values
+            return out
+
+        for column in x.T:
+            if len(column) and column.min() < column.max():
+                column[:] = moved(column, spare)
+        rest = {k: v if v is None else moved(v, np.empty_like(v)) for k, v in columns.items()}
+        return cls(x, starts, **rest)
+
+    def mass(self, rows: Any = slice(None)) -> Array | None:
+        """Return the rows' counts times weights, or None if all are one."""
+        factors = [values[rows] for values in (self.counts, self.weights) if values is not None]
+        return np.prod(factors, axis=0) if factors else None
+
+
+def _places(codes: Array, starts: Array) -> Array:
+    """Return where each row goes in a stable sort by area.
+
+    Sending rows to their places writes each area in sequence, and so stays in the cache
+    where fetching them by a permutation would not.
+    """
+    places, free = np.empty(len(codes), np.intp), starts[:-1].copy()
+    step, small = max(2 * CELLS, 8 * len(free)), np.min_scalar_type(len(free))
+    for start in range(0, len(codes), step):
+        run = codes[start : start + step]
+        counts = np.bincount(run, minlength=len(free))
+        places[start + np.argsort(run.astype(small), kind="stable")] = ranges(free, counts)
+        free += counts
+    return places
+
+
+class Store(Protocol):
+    """Where the parts of a census live."""
+
+    def total(
+        self, task: Callable[[CensusPart], Array], groups: DomainGroups | None = None
+    ) -> Array:
+        """Return the sum of task(part) over parts; with `groups`, no group may be split."""
+
+
+@dataclass
+class InMemory:
+    """A census held as one part."""
+
+    part: CensusPart
+
+    def total(
+        self, task: Callable[[CensusPart], Array], groups: DomainGroups | None = None
+    ) -> Array:
+        """Return the task's result."""
+        return task(self.part)
+
+
+class ObservedUnits(NamedTuple):
+    """Units whose responses are known, with their areas, weights and poverty lines."""
+
+    y: Array
+    area: Array
+    weights: Array
+    line: Array
+
+
+class SampledErrors(NamedTuple):
+    """Sampled units' errors and their areas' numbers of them, sorted by area."""
+
+    values: Array
+    counts: Array
+
+
+@dataclass
+class CensusDistribution:
+    """The distribution of the census: t = x'beta + an area effect + a unit error.
+
+    Attributes
+    ----------
+    transform, beta
+    centre, sd_area : ndarray
+        The mean and spread of each area's effect.
+    sd_unit : float
+    lines : ndarray
+        Each area's poverty line, for parts that have none of their own.
+    known : ObservedUnits, optional
+        Units that belong to the population beside the census.
+    pool : ndarray, optional
+        Errors are drawn from these instead of the normal.
+    shared : SampledErrors, optional
+        Errors that some census units must have, because they are the sampled ones.
+    """
+
+    transform: BoxCox
+    beta: Array
+    centre: Array
+    sd_area: Array
+    sd_unit: float
+    lines: Array
+    known: ObservedUnits | None = None
+    pool: Array | None = None
+    shared: SampledErrors | None = None
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Return the concatenation of arange(start, start + length)."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1])
+
+
+class DomainGroups:
+    """Domains of like size, bundled so that each bundle fills the cache with little padding.
+
+    `domain` gives each area's domain, and `units` its number of units, known ones included.
+    """
+
+    def __init__(self, domain: Array, units: Array) -> None:
+        self.domain, self.sizes = domain, np.bincount(domain, units).astype(np.int64)
+        order = np.argsort(self.sizes, kind="stable")
+        ordered, cuts = self.sizes[order], [0]
+        while cuts[-1] < len(order):
+            widest = int(1.25 * ordered[cuts[-1]]) + 4
+            alike = int(np.searchsorted(ordered, widest, side="right"))
+            cuts.append(min(alike, cuts[-1] + max(CELLS // widest, 1)))
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order))
+        areas = np.argsort(rank[domain], kind="stable")
+        self.domains = np.split(order, cuts[1:-1])
+        self.areas = np.split(areas, np.searchsorted(rank[domain][areas], cuts[1:-1]))
+        self.of_area = np.searchsorted(cuts, rank[domain], side="right") - 1

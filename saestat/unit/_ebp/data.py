@@ -1,0 +1,240 @@
+"""Reading the sample, the census and the poverty line of the EBP."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs import options
+from ..._inputs.columns import find_column
+from ..._inputs.design_matrix import ModelMatrix
+from ..._inputs.messages import in_labels, show, warn
+from ..._inputs.population import positive_by_area, require_room, warn_if_far
+from ..._inputs.sample import Rows
+from ..._inputs.source import Source
+from ..._numerics.domain_map import DomainMap, invert_index
+from ..._numerics.indicators import Ordered, Ranks
+from ..._numerics.record import Record
+from ...exceptions import InputError
+from .._linear.data import UnitData, read_units
+from .census import ObservedUnits
+from .census_input import CensusAreas, read_census
+from .census_rows import KEYWORDS
+from .fit import BoxCoxSpec
+from .predictor import CensusSample
+
+
+@dataclass(frozen=True, eq=False)
+class EBPOptions(Record):
+    """The EBP's own options.
+
+    Attributes
+    ----------
+    transformation : str or None
+    family : BoxCoxSpec
+    threshold : float, str or Series
+    columns : dict
+        The census columns of the counts and weights; "" where values were given.
+    includes_sample : bool
+    """
+
+    transformation: str | None
+    family: BoxCoxSpec
+    threshold: Any
+    columns: dict[str, str]
+    includes_sample: bool
+
+
+@dataclass(frozen=True, eq=False)
+class EBPData(UnitData):
+    """The EBP's checked input. Its `response` holds sums on the original scale."""
+
+    poverty: EBPOptions
+
+    def linear(self) -> UnitData:
+        """Return the part that any nested-error model has."""
+        return UnitData(**{k: v for k, v in self.values().items() if k != "poverty"})
+
+    def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> EBPData:
+        """Return the model with a smaller design."""
+        spec = self.linear().with_terms(design, columns, formula)
+        if isinstance(spec.areas, CensusAreas):
+            part = spec.areas.part and spec.areas.part.replace(x=spec.areas.part.x[:, columns])
+            spec = spec.replace(areas=spec.areas.replace(design=design, part=part))
+        return EBPData(**spec.values(), poverty=self.poverty)
+
+    def read_census(
+        self, data: Any, what: str, per_row: dict[str, Any] | None = None
+    ) -> CensusAreas:
+        """Read a census; `per_row` holds its counts and weights, by default the model's columns."""
+        poverty = self.poverty
+        if per_row is None:
+            per_row = dict(poverty.columns)
+            if "" in per_row.values():
+                raise InputError(
+                    "To predict for exog, census_counts and census_weights must name columns."
+                )
+        line = poverty.threshold if isinstance(poverty.threshold, str) else None
+        areas = read_census(
+            data, self.sample.labels, self.sample.design, per_row | {"line": line}, what
+        )
+        if isinstance(poverty.threshold, pd.Series):
+            lines = positive_by_area(poverty.threshold, areas.labels, areas.table, "threshold")
+        elif line is not None and line in areas.table:
+            lines = areas.table[line].to_numpy(dtype=float)
+        else:
+            lines = np.full(len(areas.labels), np.nan if line else poverty.threshold)
+        if self.sample.rows is not None:
+            warn_if_far(self.sample.rows.x, areas.x, self.sample.names, what)
+        areas = areas.replace(extras=areas.extras | {"lines": lines})
+        if poverty.includes_sample:
+            n = DomainMap(areas.position, len(self.layout.n))(self.layout.n)
+            try:
+                require_room(areas.extras["units"], n, areas.labels)
+            except InputError as error:
+                raise InputError(
+                    f"{error} If they are not, use census_includes_sample=False."
+                ) from None
+            return areas
+        rows = self.sample.require_rows("A census without the sample")
+        if (line and np.isnan(lines).any() and "line" not in rows.extras) or (
+            "weights" in per_row and "size" not in rows.extras
+        ):
+            raise InputError(
+                "With census_includes_sample=False the sampled units join the population, so the "
+                "sample needs the columns that census_weights and threshold name."
+            )
+        return areas.replace(size=self.frame(areas).sizes())
+
+    def frame(self, areas: CensusAreas) -> CensusSample:
+        """Return a census with its link to the sample, as the numerics take it."""
+        rows, extras, known = self.sample.rows, areas.extras, None
+        if rows is not None:
+            area = invert_index(areas.position, len(self.layout.n))[rows.codes]
+            size, line = (
+                rows.extras.get("size", np.ones(len(area))),
+                rows.extras.get("line", extras["lines"][area]),
+            )
+            known = ObservedUnits(rows.y, area, size, line)
+        weights = None if rows is None else rows.extras.get("weights")
+        return CensusSample(
+            areas.store,
+            areas.position,
+            extras["units"],
+            extras["mass"],
+            extras["lines"],
+            known,
+            weights,
+            self.poverty.includes_sample,
+        )
+
+
+def _family(name: str | None, shift: Any, power: Any, rows: Rows, response: str) -> BoxCoxSpec:
+    if name != "boxcox":
+        options.inapplicable("without transformation='boxcox'", boxcox_lambda=power)
+    if name is None:
+        options.inapplicable("without a transformation", shift=shift)
+        return BoxCoxSpec()
+    y = rows.y
+    if isinstance(shift, str):
+        options.choice(shift, "shift", ("auto",))
+        # In the response's own units, and far enough from zero not to make an outlier.
+        gap = float(np.median(y) - y.min()) or float(y.mean() - y.min())
+        shift = None if name == "log_shift" or y.min() > 0 else 0.1 * gap - float(y.min())
+    if name == "log_shift" and shift is None:
+        return BoxCoxSpec(0.0, 0.0, "shift")
+    shift = 0.0 if shift is None else options.number(shift, "shift")
+    if y.min() + shift <= 0:
+        raise InputError(
+            f"transformation={name!r} needs {response}{' + shift' if shift else ''} above zero, but "
+            f"it is {show(float(y.min() + shift))} at its lowest "
+            f"({in_labels(rows.index, 'row')(y + shift <= 0)}). Give a shift well above "
+            f"{0 - y.min():g}, or shift='auto', or transformation='log_shift'."
+        )
+    if name != "boxcox":
+        return BoxCoxSpec(0.0, shift)
+    return (
+        BoxCoxSpec(None, shift, "power")
+        if power is None
+        else BoxCoxSpec(options.number(power, "boxcox_lambda"), shift)
+    )
+
+
+def _threshold(threshold: Any, rows: Rows) -> Any:
+    if threshold is None:
+        weights = rows.extras.get("weights")
+        ranks = Ranks(np.array([len(rows.y)]), None if weights is None else weights[None])
+        ordered = Ordered(rows.y[None, None].copy(), ranks)
+        return 0.6 * float(ordered.quantile(0.5)[0, 0])
+    if isinstance(threshold, Mapping):
+        lines = pd.Series(threshold)
+        return lines.rename_axis("area") if lines.index.nlevels == 1 else lines
+    if isinstance(threshold, pd.Series):
+        return threshold.copy()
+    return threshold if isinstance(threshold, str) else options.number(threshold, "threshold", 0)
+
+
+def read_poverty(
+    source: Source,
+    *,
+    area: Any,
+    census: Any,
+    census_counts: Any,
+    census_weights: Any,
+    census_includes_sample: Any,
+    weights: Any,
+    transformation: Any,
+    shift: Any,
+    boxcox_lambda: Any,
+    threshold: Any,
+    missing: Any,
+) -> EBPData:
+    """Check the input of the EBP; the keywords are those of `EBP`."""
+    if transformation is not None:
+        transformation = options.choice(
+            transformation, "transformation", ("log", "log_shift", "boxcox")
+        )
+    named: dict[str, Any] = {"size": census_weights, "line": threshold}
+    named = {
+        k: v
+        for k, v in named.items()
+        if isinstance(v, str) and find_column(source.frame, v) is not None
+    }
+    linear = read_units(
+        source, area=area, missing=missing, weights=weights, fpc=False, positive=named
+    )
+    rows = linear.sample.require_rows()
+    if transformation and "log(" in linear.sample.response:
+        warn(
+            f"The response {linear.sample.response} is transformed again by "
+            f"transformation={transformation!r}. Give it on its original scale, on which the "
+            "indicators and the threshold are defined."
+        )
+    family = _family(transformation, shift, boxcox_lambda, rows, linear.sample.response)
+    if transformation and not np.allclose(
+        np.square(rows.x.sum(axis=0) @ linear.basis).sum(), len(rows.y)
+    ):
+        raise InputError(
+            "A transformation needs an intercept; without one the units of measure matter."
+        )
+    per_row = {
+        k: v for k, v in (("counts", census_counts), ("weights", census_weights)) if v is not None
+    }
+    poverty = EBPOptions(
+        transformation,
+        family,
+        _threshold(threshold, rows),
+        {field: spec if isinstance(spec, str) else "" for field, spec in per_row.items()},
+        options.flag(census_includes_sample, "census_includes_sample"),
+    )
+    spec = EBPData(**linear.values(), poverty=poverty)
+    if census is not None:
+        return spec.replace(areas=spec.read_census(census, "the census", per_row))
+    options.inapplicable(
+        "without a census", **{KEYWORDS[k]: per_row[k] for k, v in poverty.columns.items() if not v}
+    )
+    return spec

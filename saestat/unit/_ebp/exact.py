@@ -1,0 +1,94 @@
+"""Expectations of additive indicators over a census, with no Monte Carlo error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._numerics.indicators import ADDITIVE, Indicator
+from ..._numerics.record import Array
+from .census import CELLS, CensusDistribution, CensusPart, ranges
+from .fit import BoxCox
+
+# Six-point interpolation at this spacing, in standard deviations, is good to about 1e-9.
+_SPACING = 1 / 16
+_STENCIL = np.arange(-2, 4)
+_LAGRANGE = np.linalg.inv(np.vander(_STENCIL, increasing=True)).T
+
+
+def _chunks(starts: Array, step: int) -> Iterator[tuple[slice, Array, Array]]:
+    """Yield runs of rows, the areas in them, and how many rows each of those has there."""
+    for start in range(0, int(starts[-1]), step):
+        first, last = np.searchsorted(starts, [start, start + step], side="right")
+        lengths = np.diff(np.clip(starts[first - 1 : last + 1], start, start + step))
+        yield slice(start, start + step), first - 1 + np.flatnonzero(lengths), lengths[lengths > 0]
+
+
+def expected_sums(
+    world: CensusDistribution, indicators: Sequence[Indicator], part: CensusPart
+) -> Array:
+    """Return the (indicators, areas) expected weighted sums of additive indicators."""
+    sums, sd = (
+        np.zeros((len(indicators), len(world.centre))),
+        np.hypot(world.sd_area, world.sd_unit),
+    )
+    costly = bool(world.transform.power) or any(k.needs_line for k in indicators)
+    for rows, areas, lengths in _chunks(part.starts, 2 * CELLS):
+        mu, mass = (
+            part.x[rows] @ world.beta + np.repeat(world.centre[areas], lengths),
+            part.mass(rows),
+        )
+        if costly and part.line is None:
+            mu, mass, lengths = _on_grid(mu, mass, lengths, _SPACING * world.sd_unit)
+        line = (
+            world.lines[areas[0]]
+            if np.ptp(world.lines[areas]) == 0
+            else np.repeat(world.lines[areas], lengths)
+        )
+        line = line if part.line is None else part.line[rows]
+        values = expectations(indicators, world.transform, mu, np.repeat(sd[areas], lengths), line)
+        for k, value in enumerate(values):
+            sums[k, areas] += np.add.reduceat(
+                value if mass is None else value * mass, np.cumsum(lengths) - lengths
+            )
+    return sums
+
+
+def count_outside(beta: Array, low: float, high: float, part: CensusPart) -> Array:
+    """Return each area's number of rows whose x'beta lies outside a range."""
+    mu = part.x @ beta
+    rows = np.flatnonzero((mu < low) | (mu > high))
+    return np.diff(np.searchsorted(rows, part.starts))
+
+
+def _on_grid(
+    mu: Array, mass: Array | None, lengths: Array, step: float
+) -> tuple[Array, Array | None, Array]:
+    """Replace many rows by few grid points that give any smooth function the same area sums."""
+    cell = np.floor(mu / step)
+    offsets = np.cumsum(lengths) - lengths
+    low = np.minimum.reduceat(cell, offsets) + _STENCIL[0]
+    widths = (np.maximum.reduceat(cell, offsets) + _STENCIL[-1] + 1 - low).astype(np.int64)
+    if 2 * widths.sum() > len(mu):
+        return mu, mass, lengths
+    place = (cell + np.repeat(np.cumsum(widths) - widths - low, lengths)).astype(np.intp)
+    fraction, power, total = mu / step - cell, mass, int(widths.sum())
+    moments = [np.bincount(place, mass, total)]
+    for _ in _STENCIL[1:]:
+        power = fraction if power is None else power * fraction
+        moments.append(np.bincount(place, power, total))
+    # A row's Lagrange weights are polynomials in its fraction; the moments give their sums.
+    shares = _LAGRANGE @ moments
+    spread = sum(np.roll(share, node) for share, node in zip(shares, _STENCIL, strict=True))
+    return step * ranges(low, widths), np.asarray(spread), widths
+
+
+def expectations(
+    indicators: Sequence[Indicator], transform: BoxCox, mu: Array, sd: Array, line: Array
+) -> list[Array]:
+    """Return the units' expected contributions to additive indicators, for normal t."""
+    orders = [ADDITIVE[indicator.kind] for indicator in indicators]
+    highest = max((order for order in orders if order is not None), default=None)
+    short = [] if highest is None else transform.shortfalls(mu, sd, line, highest)
+    return [transform.mean(mu, sd) if order is None else short[order] for order in orders]

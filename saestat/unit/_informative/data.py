@@ -1,0 +1,246 @@
+"""Reading the selection probabilities of an informative sample, and augmenting a design."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs.columns import find_column, require_finite, require_positive, to_numbers
+from ..._inputs.design_matrix import ModelMatrix
+from ..._inputs.labels import by_area, code_areas
+from ..._inputs.messages import in_labels, show, warn
+from ..._inputs.population import Areas, Census
+from ..._inputs.source import Source
+from ..._numerics.domain_map import DomainMap
+from ..._numerics.record import Array
+from ...exceptions import InputError
+from .._linear.data import UnitData, reduce_sample
+
+# Functions of a unit's weight w, its area's sample size n and its population size; p = 1/(n w).
+FUNCTIONS: dict[str, Callable[[Array, Array, Array], Array]] = {
+    "relative": lambda w, n, size: size / (n * w),
+    "p": lambda w, n, size: 1 / (n * w),
+    "log": lambda w, n, size: -np.log(n * w),
+    "inverse": lambda w, n, size: n * w,
+    "weight": lambda w, n, size: w,
+}
+KNOWN_MEAN = ("relative", "p")
+NAME = "g(p)"
+
+
+@dataclass(frozen=True, eq=False)
+class InformativeData(UnitData):
+    """A weighted sample; with a `function`, the design's last column holds it.
+
+    Attributes
+    ----------
+    selected : ndarray
+        The number of units selected in each sampled area, dropped rows included.
+    function : str or None
+    column : str or None
+        The user's `function_mean`, if that named a column.
+    means : Series or None
+        The function's population means, unless they follow from the sizes.
+    """
+
+    selected: Array
+    function: str | None = None
+    column: str | None = None
+    means: pd.Series | None = None
+
+    def sizes(self) -> tuple[Array, Array]:
+        """Return the sampled areas' sizes by their weights, and as stated or else NaN."""
+        assert self.layout.weighting is not None
+        stated, areas = np.full(len(self.selected), np.nan), self.areas
+        if areas is not None and areas.size is not None:
+            stated[areas.position[areas.position >= 0]] = areas.size[areas.position >= 0]
+        return self.layout.weighting.total * self.selected / self.layout.n, stated
+
+    def function_values(self, function: str) -> Array:
+        """Return a function of the selection probability for each sampled unit."""
+        rows, (implied, stated) = (
+            self.sample.require_rows("A function of the weights"),
+            self.sizes(),
+        )
+        size = np.where(np.isnan(stated), implied, stated)
+        return FUNCTIONS[function](
+            rows.extras["weights"], self.selected[rows.codes], size[rows.codes]
+        )
+
+    def extended(self, areas: Areas) -> Areas:
+        """Return a table of areas with the function's population mean as a last column."""
+        labels = areas.labels
+        if self.function == "relative":
+            mean = np.ones(len(labels))
+        elif self.function == "p":
+            if areas.size is None or np.isnan(areas.size).any():
+                raise InputError("function='p' needs the population size of every area.")
+            mean = 1 / areas.size
+        else:
+            in_table = self.column is not None and find_column(areas.table, self.column) is not None
+            mean = read_means(
+                self.column if in_table else self.means, labels, areas.table
+            ).to_numpy()
+        return areas.replace(x=np.column_stack([areas.x, mean]))
+
+    def plain(self) -> UnitData:
+        """Return the model without the function."""
+        sample, areas = self.sample, self.areas
+        if self.function is not None:
+            rows = sample.require_rows("A refit")
+            sample = sample.replace(names=sample.names[:-1], rows=rows.replace(x=rows.x[:, :-1]))
+            areas = areas and areas.replace(x=areas.x[:, :-1])
+        return reduce_sample(sample, self.population, areas)
+
+    def on(self, plain: UnitData) -> InformativeData:
+        """Return a model that lacks the function, with this one's adjustment."""
+        if self.function is not None:
+            plain = with_column(plain, self.function_values(self.function), self.extended)
+        return self.replace(**plain.values())
+
+    def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> UnitData:
+        """Return the model with a smaller design; the function stays."""
+        return self.on(self.plain().with_terms(design, columns, formula))
+
+    def with_context(self, columns: list[int]) -> UnitData:
+        """Return the model with more contextual means; the function stays last."""
+        return self.on(self.plain().with_context(columns))
+
+
+def with_column(
+    spec: UnitData, values: Array, extend: Callable[[Areas], Areas] | None = None
+) -> UnitData:
+    """Return a model with one more covariate; without `extend` it predicts no areas."""
+    sample, rows = spec.sample, spec.sample.require_rows("A refit")
+    rows = rows.replace(x=np.column_stack([rows.x, values]))
+    areas = extend(spec.areas) if extend and spec.areas else None
+    return reduce_sample(
+        sample.replace(names=(*sample.names, NAME), rows=rows), spec.population, areas
+    )
+
+
+def read_means(means: Any, labels: pd.Index, table: pd.DataFrame) -> pd.Series:
+    """Return `function_mean` as a complete Series by area."""
+    where = in_labels(labels)
+    values = to_numbers(by_area(means, labels, table, "function_mean"), "function_mean", where)
+    require_finite(values, "function_mean", where, "the table of areas")
+    return pd.Series(values, labels, copy=True)
+
+
+def read_selection(spec: UnitData, source: Source, area: Any, weights: Any) -> InformativeData:
+    """Count the selected units, and check that the weights tell something about them."""
+    rows, selected = spec.sample.require_rows(), spec.layout.n
+    if spec.sample.dropped:
+        # A unit that is dropped for a missing value was selected all the same.
+        codes, labels = code_areas(source.areas(area))
+        w = to_numbers(source.values(weights, "weights"), "weights", lambda mask: "the data")
+        counts = np.bincount(codes[(codes >= 0) & (w != 0)], minlength=len(labels))
+        selected = counts[labels.get_indexer(spec.sample.labels)]
+    if (_spread(rows.extras["weights"], rows.codes) > 1e-18).sum() < 2:
+        raise InputError(
+            "The weights vary within fewer than two areas, so they show no informative selection "
+            "of units to adjust for. Use NestedErrorEBLUP."
+        )
+    return InformativeData(**spec.values(), selected=selected)
+
+
+def _spread(w: Array, codes: Array) -> Array:
+    """Return each area's sum of squares of its log weights about their mean."""
+    logs = np.log(w)
+    return np.bincount(codes, (logs - (np.bincount(codes, logs) / np.bincount(codes))[codes]) ** 2)
+
+
+def read_function(
+    spec: InformativeData, function: str, mean: Any, census: Any, weights: Any
+) -> InformativeData:
+    """Find the population means of a function, given the user's keywords."""
+    areas, means = spec.areas, None
+    if areas is None or (function in KNOWN_MEAN and areas.size is None):
+        raise InputError(
+            "The augmented model needs the population: give pop_means with pop_size, or census. "
+            "adjustment='pfeffermann_sverchkov' needs no sizes."
+        )
+    if function in KNOWN_MEAN:
+        _check_totals(spec)
+    else:
+        if census is not None and isinstance(weights if mean is None else mean, str):
+            means = _census_means(spec, function, Census(census, spec.sample.labels), mean, weights)
+        elif mean is not None:
+            means = read_means(mean, areas.labels, areas.table)
+        if means is None:
+            raise InputError(
+                f"function={function!r} needs its population mean in each area. Give "
+                "function_mean=, or a census with every unit's weight under the same name, or use "
+                "function='relative', whose mean is known."
+            )
+    column = mean if isinstance(mean, str) else None
+    return spec.replace(function=function, column=column, means=means)
+
+
+def _census_means(
+    spec: InformativeData, function: str, census: Census, mean: Any, weights: Any
+) -> pd.Series | None:
+    """Average a column of the census, or the function of its weights."""
+    if mean is not None:
+        values = census.numbers(mean)
+    elif find_column(census.frame, weights) is None:
+        return None
+    else:
+        assert spec.areas is not None
+        w, spread = census.numbers(weights), DomainMap(spec.areas.position, len(spec.selected))
+        require_positive(w, "weights", census.where())
+        n = np.where(spread.sampled, spread(spec.selected), np.bincount(census.codes, 1 / w))
+        values = FUNCTIONS[function](w, n[census.codes], census.sizes()[census.codes])
+    return pd.Series(np.bincount(census.codes, values) / census.sizes(), census.labels)
+
+
+def _check_totals(spec: InformativeData) -> None:
+    """Check that the weights are inverse probabilities, on which the known mean rests."""
+    rows, n = spec.sample.require_rows(), spec.layout.n
+    ratio = np.divide(*spec.sizes())
+    variance = _spread(rows.extras["weights"], rows.codes).sum() / (n - 1).sum()
+    # The log of a mean of n weights has a variance of at most about this.
+    noise = np.expm1(variance) / n
+    far = np.abs(np.log(ratio)) > 0.05 + noise / 2 + 6 * np.sqrt(noise)
+    known = ~np.isnan(ratio)
+    overall = float(np.average(ratio[known], weights=n[known]))
+    shifted = abs(np.log(overall)) > 0.02 + 4 * np.sqrt(np.expm1(variance) / n[known].sum())
+    if not (shifted or far.any()):
+        return
+    what = (
+        f"The weights add up to {overall:.3g} times the population sizes"
+        if shifted
+        else f"The weights are far from adding up to the population size in "
+        f"{in_labels(spec.sample.labels)(far)}"
+    )
+    message = (
+        f"{what}, which biases the augmented model. They must be the inverse probabilities of "
+        "selection within each area. Rescale them, or use adjustment='pfeffermann_sverchkov', "
+        "which ignores their scale."
+    )
+    if shifted and not 0.5 < overall < 2:
+        raise InputError(message)
+    warn(message)
+
+
+def check_means(spec: InformativeData) -> None:
+    """Warn if the given means cannot be those of this function, as with log(n p) for log(p)."""
+    areas, survey, layout = spec.areas, spec.layout.weighting, spec.layout
+    if areas is None or survey is None or spec.means is None:
+        return
+    sampled, rows = areas.position >= 0, spec.sample.require_rows()
+    g, w, codes = rows.x[:, -1], rows.extras["weights"], rows.codes
+    estimated = np.bincount(codes, w * g) / survey.total
+    sd = np.sqrt(((g - estimated[codes]) ** 2).sum() / (layout.n - 1).sum())
+    estimated = estimated[areas.position[sampled]]
+    gaps = areas.x[sampled, -1] - estimated
+    if len(gaps) > 2 and abs(gaps.mean()) > sd / 2 + 4 * gaps.std(ddof=1) / np.sqrt(len(gaps)):
+        warn(
+            f"The population means of function={show(spec.function)} average "
+            f"{areas.x[sampled, -1].mean():.4g}, but the sample estimates {estimated.mean():.4g}. They "
+            "must use p = 1 / (n * weight), n being the area's sample size."
+        )

@@ -1,0 +1,129 @@
+"""The nested-error model under informative sampling."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._inputs import options
+from ..._inputs.population import Areas
+from ..._inputs.source import Source
+from ...exceptions import InputError
+from .._linear.base import UnitModel
+from .._linear.data import read_units
+from .data import FUNCTIONS, KNOWN_MEAN, InformativeData, check_means, read_function, read_selection
+from .fit import fit_weights
+from .results import InformativeEBLUPResults, InformativeState
+
+
+class InformativeEBLUP(UnitModel):
+    """The nested-error model for a sample whose selection depends on the response.
+
+    It allows for the selection of units within areas. Which areas are sampled must not
+    depend on their effects.
+
+    Parameters
+    ----------
+    endog, exog, area, pop_means, census, pop_size, fpc, contextual, missing
+        As in `NestedErrorEBLUP`.
+    weights : str, Series or array_like
+        Each unit's inverse probability of selection within its area.
+    adjustment : {"augmented", "pfeffermann_sverchkov"}
+        Add a function of the selection probability as the covariate ``g(p)`` (Verret, Rao
+        and Hidiroglou 2015); or model the weights, and shift the EBLUP by the bias that
+        they imply (Pfeffermann and Sverchkov 2007).
+    function : {"relative", "p", "log", "inverse", "weight"}, optional
+        The covariate of the augmented model. With p = 1 / (n * weight) in an area of n
+        sampled units out of N, these are N p (the default), p, log p, 1 / p and the weight.
+    function_mean : str or Series, optional
+        The population means of the last three: a column of the population, or a Series by
+        area. A census with every unit's weight, under the same name, supplies them.
+
+    See Also
+    --------
+    InformativeEBLUPResults, PseudoEBLUP
+
+    References
+    ----------
+    Verret, Rao and Hidiroglou (2015), Survey Methodology 41, 333-347.
+    Pfeffermann and Sverchkov (2007), Journal of the American Statistical Association 102,
+    1427-1439.
+
+    Examples
+    --------
+    >>> from saestat import InformativeEBLUP, datasets
+    >>> survey, census = datasets.make_survey(rng=1)
+    >>> results = InformativeEBLUP.from_formula(
+    ...     "score ~ education + rooms", survey, area="area", weights="weight", census=census
+    ... ).fit()
+    >>> results.params.index[-1]
+    'g(p)'
+    """
+
+    _data: InformativeData
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        area: Any = None,
+        weights: Any = None,
+        pop_means: Any = None,
+        census: Any = None,
+        pop_size: Any = None,
+        fpc: bool = True,
+        contextual: Any = None,
+        adjustment: str = "augmented",
+        function: str | None = None,
+        function_mean: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if weights is None:
+            raise InputError("InformativeEBLUP needs weights: the inverse selection probabilities.")
+        kinds = ("augmented", "pfeffermann_sverchkov")
+        if options.choice(adjustment, "adjustment", kinds) == "augmented":
+            function = options.choice(function or "relative", "function", FUNCTIONS)
+        else:
+            options.inapplicable(
+                "to the Pfeffermann-Sverchkov adjustment",
+                function=function,
+                function_mean=function_mean,
+            )
+        if function in KNOWN_MEAN:
+            options.inapplicable(
+                f"to function={function!r}, whose mean is known", function_mean=function_mean
+            )
+        source = Source.of_arrays(endog, exog)
+        given = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
+        given |= {"weights": weights, "contextual": contextual}
+        plain = read_units(source, area=area, missing=missing, **given)
+        spec = read_selection(plain, source, area, weights)
+        if function is not None:
+            spec = read_function(spec, function, function_mean, census, weights).on(plain)
+            check_means(spec)
+        self._attach(spec)
+
+    def _areas(self, exog: Any) -> Areas:
+        areas = super()._areas(exog)
+        return areas if exog is None or self._data.function is None else self._data.extended(areas)
+
+    @options.strict
+    def fit(self, method: str = "reml") -> InformativeEBLUPResults:
+        """Fit the model of the sample, and that of the weights if the adjustment needs it.
+
+        Parameters
+        ----------
+        method : {"reml", "ml", "henderson", "areml", "aml"}
+            As in `NestedErrorEBLUP.fit`.
+
+        Returns
+        -------
+        InformativeEBLUPResults
+        """
+        name = options.choice(method, "method", ("reml", "ml", "henderson", "areml", "aml"))
+        spec, estimator, weights = self._data, self._method(name), None
+        if spec.function is None:
+            weights = fit_weights(spec.units("A fit"), spec.sample.require_rows().y)
+        outcome = InformativeState(estimator, self._fit(estimator), weights)
+        return InformativeEBLUPResults(self, outcome)._finish()

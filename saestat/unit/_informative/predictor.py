@@ -1,0 +1,58 @@
+"""The bias-adjusted predictor of Pfeffermann and Sverchkov (2007)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..._inference.predictor import BootstrapSample, ErrorCovariance
+from ..._numerics.record import Array
+from .._linear.fit import UnitFit
+from .._linear.predictor import UnitPredictor
+from .._linear.sufficient_stats import ResponseSums
+
+
+@dataclass
+class PfeffermannSverchkovPredictor(UnitPredictor):
+    """The EBLUP of the sample's model, with the units outside the sample shifted by b sigma2_e.
+
+    The shift rests on contrasts within areas, so its error is independent of the EBLUP's.
+    """
+
+    shift: float = 0.0
+    shift_var: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.mse_methods = ("analytic", "bootstrap", "double_bootstrap")
+        self._rest = 1 - self.sampling.fraction
+
+    def _predict(self, fit: UnitFit, response: ResponseSums) -> Array:
+        return super()._predict(fit, response) + self._rest * self.shift
+
+    def _terms(self, fit: UnitFit) -> dict[str, Array]:
+        terms = super()._terms(fit)
+        return terms | {"g2": terms["g2"] + self._rest**2 * self.shift_var}
+
+    def replicate(self, fit: UnitFit, rng: np.random.Generator, size: int) -> BootstrapSample:
+        """Draw from the sample's model, and draw the error of the shift."""
+        worlds = super().replicate(fit, rng, size)
+        moved, direct = self._rest * self.shift, worlds.direct
+        assert direct is not None
+        error = self._rest * np.sqrt(self.shift_var) * rng.standard_normal((size, 1))
+        worlds.estimate, worlds.truth = worlds.estimate + error, worlds.truth + moved
+        # The weights remove the same bias from the direct estimates, with the same error.
+        worlds.direct = lambda: direct() + moved + error
+        return worlds
+
+    def errors(self) -> ErrorCovariance | None:
+        """Return the structure of the errors, with the shift as one more coefficient."""
+        errors = super().errors()
+        if errors is not None:
+            errors.loading = np.column_stack([errors.loading, self._rest])
+            errors.direct_loading = np.column_stack([errors.direct_loading, 0 * self._rest])
+            errors.beta = np.append(errors.beta, self.shift)
+            errors.cov_beta = linalg.block_diag(errors.cov_beta, self.shift_var)
+        return errors

@@ -1,0 +1,1 @@
+"""The linear mixed models for units: nested error, pseudo-EBLUP and two-level."""

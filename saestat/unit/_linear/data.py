@@ -1,0 +1,298 @@
+"""Reading the sample of a unit-level model, and reducing it to sums by area."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs import options
+from ..._inputs.columns import require_positive
+from ..._inputs.design_matrix import ModelMatrix, TermColumns, basis_of, learn_design
+from ..._inputs.messages import in_labels, listing, show, warn
+from ..._inputs.population import Areas, area_level_values, warn_if_far
+from ..._inputs.sample import Reader, Rows, Sample
+from ..._inputs.source import Source
+from ..._numerics.direct import weighted_means
+from ..._numerics.domain_map import DomainMap, invert_index
+from ..._numerics.record import Array, Record
+from ...exceptions import InputError
+from .population import Population, means_frame
+from .predictor import Target
+from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
+
+MOST_RANDOM = 20
+
+
+@dataclass(frozen=True, eq=False)
+class UnitData(Record):
+    """A unit-level model's checked input.
+
+    Attributes
+    ----------
+    sample, population, areas
+    basis, z_basis : ndarray
+        The numerics see the fixed and the random design times these.
+    diagonal : bool
+        Whether the random effects are independent.
+    layout, response
+        The sums by area.
+    direct_var : ndarray
+        The design variances of the sampled areas' direct estimates.
+    weighted : bool
+    """
+
+    sample: Sample
+    population: Population
+    areas: Areas | None
+    basis: Array
+    z_basis: Array
+    diagonal: bool
+    layout: DesignSums
+    response: ResponseSums
+    direct_var: Array
+    weighted: bool
+
+    def units(self, purpose: str = "This") -> UnitDesign:
+        """Return the unit-level design, in the bases of the numerics."""
+        return _units(self.sample.require_rows(purpose), self.basis, self.z_basis)
+
+    def target(self, areas: Areas) -> Target:
+        """Return a table of areas in the bases of the numerics."""
+        m = len(areas.labels)
+        size = np.full(m, np.inf)
+        if areas.size is not None and self.population.fpc:
+            size = np.where(np.isnan(areas.size), np.inf, areas.size)
+        typical = float(np.average(self.layout.mean_k2, weights=self.layout.n))
+        k2 = areas.extras.get(
+            "k2", DomainMap(areas.position, len(self.layout.n))(self.layout.mean_k2, fill=typical)
+        )
+        z = areas.extras.get("z", np.ones((m, 1))) @ self.z_basis
+        return Target(areas.x @ self.basis, z, k2, areas.position, size)
+
+    def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> UnitData:
+        """Return the model with a smaller fixed design, which holds these of the present columns.
+
+        The random part stays, and a contextual mean goes with its term.
+        """
+        rows, old = self.sample.require_rows("Model selection"), self.population.contextual
+        context = [k for k, column in enumerate(old) if column in columns]
+        kept = [*columns, *(len(self.sample.design.names) + k for k in context)]
+        names = tuple(self.sample.names[k] for k in kept)
+        sample = self.sample.replace(
+            formula=formula, design=design, names=names, rows=rows.replace(x=rows.x[:, kept])
+        )
+        contextual = tuple(columns.index(old[k]) for k in context)
+        population = self.population.replace(design=design, contextual=contextual)
+        areas = self.areas and self.areas.replace(x=self.areas.x[:, kept])
+        return reduce_sample(sample, population, areas, self.diagonal)
+
+    def with_context(self, columns: list[int]) -> UnitData:
+        """Return the model with the population means of some columns as further covariates."""
+        sample = _add_context(self.sample, self.areas, columns)
+        assert self.areas is not None
+        areas = self.areas.replace(x=np.column_stack([self.areas.x, self.areas.x[:, columns]]))
+        population = self.population.replace(contextual=(*self.population.contextual, *columns))
+        return reduce_sample(sample, population, areas, self.diagonal)
+
+
+def _units(rows: Rows, basis: Array, z_basis: Array) -> UnitDesign:
+    z = rows.extras["z"] @ z_basis if "z" in rows.extras else None
+    return UnitDesign(
+        rows.x @ basis, rows.codes, z, rows.extras.get("weights"), rows.extras.get("error_var")
+    )
+
+
+def _add_context(sample: Sample, areas: Areas | None, columns: list[int]) -> Sample:
+    if areas is None:
+        raise InputError(
+            "Contextual effects are population means, so they need pop_means or census."
+        )
+    rows, place = (
+        sample.require_rows("A contextual effect"),
+        invert_index(areas.position, len(sample.labels)),
+    )
+    if (place < 0).any():
+        raise InputError(
+            "Contextual effects need the population means of the sampled "
+            f"{in_labels(sample.labels)(place < 0)}."
+        )
+    x = np.column_stack([rows.x, areas.x[place][:, columns][rows.codes]])
+    names = (*sample.names, *(f"mean({sample.names[k]})" for k in columns))
+    return sample.replace(names=names, rows=rows.replace(x=x))
+
+
+def reduce_sample(
+    sample: Sample, population: Population, areas: Areas | None, diagonal: bool = False
+) -> UnitData:
+    """Reduce the records to sums by area, and check that they identify the model."""
+    rows = sample.require_rows("A fit")
+    (n, p), m = rows.x.shape, len(sample.labels)
+    if n == m:
+        raise InputError(
+            "Every area has one unit, so the variances within and between areas cannot be told "
+            "apart. Check area=, or use FayHerriot for one row an area."
+        )
+    basis, z_basis = basis_of(rows.x, sample.names), np.ones((1, 1))
+    if population.random is not None:
+        names = population.random.names
+        z_basis = np.sqrt(n) * basis_of(rows.extras["z"], names, among=" among the random effects")
+    units = _units(rows, basis, z_basis)
+    layout, response = units.layout, units.reduce(rows.y[None])
+    between = p - len(layout.within)
+    if m * len(z_basis) <= between or m < 2 or (m <= p and m - between / len(z_basis) < 3):
+        raise InputError(
+            f"{m} sampled area(s) cannot support {p} coefficients and an area variance: the model "
+            "needs more areas than coefficients."
+        )
+    if layout.df < 1:
+        raise InputError(
+            "The coefficients and area effects fit the units exactly, which leaves nothing to "
+            "estimate the error variance. Use fewer covariates or random slopes."
+        )
+    if response.rss[0] <= 1e-26 * float(rows.y @ rows.y):
+        raise InputError(
+            f"The response {sample.response} has no variation within areas beyond the covariates. "
+            "If it is an area-level value, use FayHerriot."
+        )
+    weights = rows.extras.get("weights")
+    direct_var = weighted_means(rows.y, rows.codes, m, weights)[1]
+    return UnitData(
+        sample,
+        population,
+        areas,
+        basis,
+        z_basis,
+        diagonal,
+        layout,
+        response,
+        direct_var,
+        weights is not None,
+    )
+
+
+def _default_random(
+    design: ModelMatrix, x: Array, constant: dict[Any, pd.Series]
+) -> tuple[ModelMatrix, Array]:
+    """Return the intercept and every main effect that varies within areas."""
+    blocks, columns = [TermColumns("Intercept", ("Intercept",))], [np.ones((len(x), 1))]
+    for block, part in zip(design.blocks, design.slices, strict=True):
+        if len(block.factors) == 1 and not set(design.factors[block.factors[0]].variables) <= set(
+            constant
+        ):
+            blocks.append(block)
+            columns.append(x[:, part])
+    return ModelMatrix(design.factors, tuple(blocks)), np.hstack(columns)
+
+
+def read_units(
+    source: Source,
+    *,
+    area: Any,
+    missing: Any,
+    pop_means: Any = None,
+    census: Any = None,
+    pop_size: Any = None,
+    fpc: Any = True,
+    weights: Any = None,
+    error_var: Any = None,
+    contextual: Any = None,
+    slopes: bool = False,
+    re_formula: str | None = None,
+    diagonal: bool = False,
+    positive: dict[str, Any] | None = None,
+) -> UnitData:
+    """Check the input of a unit-level model; the keywords are those of the models.
+
+    `positive` names further positive per-row values to keep with the records.
+    """
+    if area is None:
+        raise InputError("area is needed: name the column that gives each unit's area.")
+    if pop_means is not None and census is not None:
+        raise InputError("Give either pop_means or census, not both.")
+    formulas = () if re_formula is None else (re_formula,)
+    per_row = {"weights": weights, "error_var": error_var, **(positive or {})}
+    reader = Reader(source, area, per_row, missing, formulas)
+    codes, labels = reader.units()
+    extras = {keyword: values.copy() for keyword, values in reader.extras.items()}
+    for keyword, values in extras.items():
+        name = per_row[keyword] if keyword in (positive or {}) else keyword
+        require_positive(values, name, reader.columns.where)
+    design, x = reader.design()
+    y = reader.endog()
+    constant = area_level_values(reader.columns, reader.covariates, codes, len(labels))
+
+    random = None
+    if slopes:
+        random, z = (
+            learn_design(reader.others[0], reader.columns)
+            if formulas
+            else _default_random(design, x, constant)
+        )
+        if z.shape[1] > MOST_RANDOM:
+            raise InputError(
+                f"{z.shape[1]} random effects ({listing(random.terms)}) exceed the limit of "
+                f"{MOST_RANDOM}. Choose fewer with re_formula."
+            )
+        if random.used:
+            extras["z"] = z
+        else:
+            random = None
+    sample = reader.sample(design, labels, Rows(y, x, reader.index, codes, extras))
+    if isinstance(pop_size, dict):
+        pop_size = pd.Series(pop_size)
+        pop_size = (
+            pop_size.rename_axis(labels.names)
+            if pop_size.index.nlevels == labels.nlevels
+            else pop_size
+        )
+    if (
+        pop_size is not None
+        and not isinstance(pop_size, (str, pd.Series))
+        and pop_means is None
+        and census is None
+    ):
+        raise InputError(
+            "Without a population table, pop_size must be a column name or a Series by area."
+        )
+    population = Population(
+        design=design,
+        random=random,
+        constant=constant,
+        n=np.bincount(codes),
+        size=pop_size,
+        fpc=options.flag(fpc, "fpc"),
+        error_var=None if error_var is None else error_var if isinstance(error_var, str) else "",
+        contextual=() if contextual is None else tuple(design.columns_of(contextual, "contextual")),
+        census=census is not None,
+    )
+    areas = None
+    if census is not None:
+        areas = population.from_census(census, labels, "the census")
+    elif pop_means is not None:
+        areas = population.from_means(
+            means_frame(pop_means, sample, "pop_means"), labels, "pop_means"
+        )
+    if areas is not None:
+        warn_if_far(x, areas.x, design.names, "the population")
+    if isinstance(pop_size, pd.Series) and (areas is None or None not in pop_size.index.names):
+        population = population.replace(size=pop_size.copy())
+    elif areas is not None and not isinstance(pop_size, (str, type(None))):
+        population = population.replace(size=pd.Series(areas.size, areas.labels))
+    if (
+        areas is not None
+        and areas.size is not None
+        and fpc
+        and error_var is not None
+        and "k2" not in areas.extras
+    ):
+        name = show(error_var) if isinstance(error_var, str) else "error_var"
+        warn(
+            f"The population has no column {name}, so the MSE takes the variance factors of the "
+            "units outside the sample to be like those in it. Add the column, or use fpc=False."
+        )
+    if population.contextual:
+        sample = _add_context(sample, areas, list(population.contextual))
+    return reduce_sample(sample, population, areas, diagonal)

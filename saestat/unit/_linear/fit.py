@@ -1,0 +1,192 @@
+"""Estimators of the unit-level models' variances and coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._numerics.linalg import Gram, batch_matvec, dot
+from ..._numerics.profile_likelihood import (
+    LIKELIHOODS,
+    Likelihood,
+    Regression,
+    Within,
+    normal_loglike,
+)
+from ..._numerics.record import Array, Record, join, take
+from .random_slopes import CovarianceSearch, Deviance
+from .sufficient_stats import DesignSums, ResponseSums
+
+
+@dataclass(frozen=True, eq=False)
+class UnitMethod(Record):
+    """A way to fit a unit-level model.
+
+    Attributes
+    ----------
+    name : str
+        "henderson" or a key of LIKELIHOODS.
+    level : str
+        "area" fits to the area means alone.
+    pseudo : bool
+        Use the survey-weighted coefficients and area means of You and Rao (2002).
+    slopes : bool
+        Whether there is more to the random part than an intercept.
+    axes : ndarray, optional
+        With slopes, the directions of independent effects; None if unstructured.
+    """
+
+    name: str = "reml"
+    level: str = "unit"
+    pseudo: bool = False
+    slopes: bool = False
+    axes: Array | None = None
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the likelihood is the restricted one."""
+        return self.name in LIKELIHOODS and LIKELIHOODS[self.name][0]
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether the likelihood is adjusted to keep the variances positive."""
+        return self.name in LIKELIHOODS and LIKELIHOODS[self.name][1] is not None
+
+    def as_adjusted(self, layout: DesignSums) -> UnitMethod:
+        """Return the adjusted likelihood that this layout can support: restricted if possible."""
+        between = len(layout.n) - (len(layout.total) - len(layout.within))
+        return self.replace(name="areml" if between > layout.live.shape[1] + 1 else "aml")
+
+    def data_used(
+        self, layout: DesignSums, response: ResponseSums
+    ) -> tuple[DesignSums, ResponseSums]:
+        """Return the part of the data that this method uses."""
+        return (
+            (layout.between(), response.between()) if self.level == "area" else (layout, response)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class UnitFit(Record):
+    """A batch of fits; `ratio` is cov_re / sigma2_e."""
+
+    beta: Array
+    cov: Array
+    ratio: Array
+    sigma2_e: Array
+    converged: Array
+
+
+def intercept_regression(layout: DesignSums, response: ResponseSums) -> Regression:
+    """Return the random-intercept model as a regression on area means and contrasts."""
+    within = Within(layout.within, response.within, response.rss, layout.nobs)
+    root = layout.r[:, 0, 0]
+    return Regression(layout.means, response.y[..., 0] / root, root**-2, within)
+
+
+def fit_units(
+    layout: DesignSums, response: ResponseSums, method: UnitMethod, *, thorough: bool = True
+) -> UnitFit:
+    """Fit a batch of responses; `thorough` tries several starts for random slopes."""
+    layout, response = method.data_used(layout, response)
+    if method.slopes:
+        rows = range(len(response.rss))
+        return join([_fit_slopes(layout, take(response, [b]), method, thorough) for b in rows])
+    data = intercept_regression(layout, response)
+    if method.name == "henderson":
+        sigma2_e = response.rss / layout.df
+        excess = data.solve(1 / data.d).rss - (layout.nobs - data.p) * sigma2_e
+        ratio = np.maximum(excess / henderson_sizes(layout)[0], 0) / sigma2_e
+        converged = np.isfinite(ratio)
+        solution = data.solve(data.precision(ratio))
+    else:
+        likelihood = Likelihood(data, method.name)
+        ratio, converged = likelihood.maximise()
+        solution = data.solve(data.precision(ratio))
+        sigma2_e = solution.rss / likelihood.df
+    beta, cov = solution.beta, solution.cov
+    if method.pseudo:
+        beta, cov = _you_rao(layout, response, ratio)
+    return UnitFit(beta, cov * sigma2_e[:, None, None], ratio[:, None, None], sigma2_e, converged)
+
+
+def _fit_slopes(
+    layout: DesignSums, response: ResponseSums, method: UnitMethod, thorough: bool
+) -> UnitFit:
+    deviance = Deviance(layout, response, restricted=method.restricted)
+    ratio, converged = CovarianceSearch(deviance, method.axes, method.adjusted).run(
+        thorough=thorough
+    )
+    at = deviance(ratio)
+    sigma2_e = at.rss / deviance.df
+    parts = (at.beta, at.cov * sigma2_e, ratio, sigma2_e, converged)
+    return UnitFit(*(np.asarray(part)[None] for part in parts))
+
+
+def henderson_sizes(layout: DesignSums) -> tuple[float, float]:
+    """Return tr(Z'MZ) and tr((Z'MZ)^2), M being the least-squares residual maker."""
+    size = layout.zz[:, 0, 0]
+    second, third = np.linalg.solve(layout.total, layout.means(np.stack([size**2, size**3])))
+    squares = size @ size - 2 * np.trace(third) + np.trace(second @ second)
+    return float(size.sum() - np.trace(second)), float(squares)
+
+
+def _you_rao(layout: DesignSums, response: ResponseSums, ratio: Array) -> tuple[Array, Array]:
+    """Return the weighted coefficients and their sandwich covariance over sigma2_e."""
+    survey = layout.weighting
+    assert survey is not None
+    means = Gram(survey.mean_x)
+    shrink = survey.delta / (survey.delta + ratio[:, None])
+    w = survey.total * shrink
+    bread = np.linalg.inv(survey.cross + means(w))
+    beta = batch_matvec(bread, response.cross + (w * response.direct) @ survey.mean_x)
+    mixed = (survey.tilt.T * shrink[:, None, :]) @ survey.mean_x
+    between = means(w * w * (survey.delta + ratio[:, None]))
+    return beta, bread @ (survey.cross2 + mixed + mixed.transpose(0, 2, 1) + between) @ bread
+
+
+def least_squares(layout: DesignSums, response: ResponseSums) -> Array:
+    """Return the coefficients that ignore the areas, survey-weighted if there are weights."""
+    survey = layout.weighting
+    if survey is None:
+        return _unweighted(layout, response)
+    gram = survey.cross + (survey.mean_x.T * survey.total) @ survey.mean_x
+    return (response.cross + (survey.total * response.direct) @ survey.mean_x) @ np.linalg.inv(gram)
+
+
+def _unweighted(layout: DesignSums, response: ResponseSums) -> Array:
+    moments = np.tensordot(response.y, layout.x, 2) + response.within @ layout.within
+    return moments @ np.linalg.inv(layout.total)
+
+
+def ancova_f_test(layout: DesignSums, response: ResponseSums) -> tuple[Array, int, int]:
+    """Return the F statistic against all random effects, exact under normality, and its df."""
+    beta = _unweighted(layout, response)
+    between = response.y - np.tensordot(beta, layout.x, (1, 2))
+    within = response.within - beta @ layout.within.T
+    df = layout.nobs - len(layout.total) - layout.df
+    explained = (between**2).sum(axis=(1, 2)) + dot(within, within)
+    return explained / df / (response.rss / layout.df), df, layout.df
+
+
+def at_coefficients(
+    layout: DesignSums, response: ResponseSums, beta: Array
+) -> tuple[DesignSums, ResponseSums]:
+    """Return the data of the model with no covariates that y - X beta follows."""
+    within = response.within - layout.within @ beta
+    fixed = layout.replace(
+        x=layout.x[..., :0], within=layout.within[:0, :0], df=layout.df + len(layout.within)
+    )
+    rss = response.rss + dot(within, within)
+    return fixed, response.replace(y=response.y - layout.x @ beta, within=within[:, :0], rss=rss)
+
+
+def unit_loglike(
+    layout: DesignSums, response: ResponseSums, ratio: Array, sigma2_e: float, *, restricted: bool
+) -> float:
+    """Return the log-likelihood of one response at given variances and the GLS coefficients."""
+    at = Deviance(layout, response, restricted=restricted)(ratio)
+    logdet = at.logdet + layout.log_scale + layout.nobs * float(np.log(sigma2_e))
+    cov = at.cov * sigma2_e if restricted else None
+    return normal_loglike(layout.nobs, logdet, at.rss / sigma2_e, cov)

@@ -1,0 +1,285 @@
+"""The nested-error, pseudo-EBLUP and two-level models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._inputs import options
+from ..._inputs.source import Source
+from ...exceptions import InputError
+from .base import UnitModel
+from .data import read_units
+from .obp_results import ObservedBestResults
+from .results import NestedErrorResults, PseudoEBLUPResults, TwoLevelResults, UnitState
+
+
+class NestedErrorEBLUP(UnitModel):
+    """The nested-error model of Battese, Harter and Fuller (1988).
+
+    A unit's response is x'beta, plus an area effect of variance sigma2_v, plus an error of
+    variance sigma2_e. The sampling design is taken to be ignorable.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The sampled units' responses and covariates, with a constant column if one is wanted.
+    area : str, list of str, Series or array_like
+        Each unit's area.
+    pop_means : DataFrame, optional
+        A row for each area, with its label in a column or in the index, and the
+        population means of the covariates under their names.
+    census : DataFrame, optional
+        Instead, a row for each unit of the population, the sampled ones included.
+    pop_size : str or Series, optional
+        The areas' population sizes: a column of `pop_means`, or a Series by area. They are
+        counted from a census.
+    fpc : bool
+        With known sizes, the target is the mean of the area's finite population. Without
+        them, or if False, it is the model mean X'beta + v.
+    error_var : str, Series or array_like, optional
+        Known factors k^2, so that a unit's error variance is k^2 sigma2_e (Stukel and Rao
+        1999). The population should have a column of the same name.
+    contextual : list of str, optional
+        Terms whose population area means are added as covariates, named ``mean(x)``.
+    missing : {"drop", "raise"}
+        What to do with incomplete units.
+
+    See Also
+    --------
+    NestedErrorResults, PseudoEBLUP, TwoLevelModel
+
+    References
+    ----------
+    Battese, Harter and Fuller (1988), Journal of the American Statistical Association 83, 28-36.
+    Prasad and Rao (1990), Journal of the American Statistical Association 85, 163-171.
+
+    Examples
+    --------
+    >>> from saestat import NestedErrorEBLUP, datasets
+    >>> corn, counties = datasets.load_corn()
+    >>> formula = "corn_ha ~ corn_px + soy_px"
+    >>> results = NestedErrorEBLUP.from_formula(
+    ...     formula, corn, area="county", pop_means=counties, pop_size="segments"
+    ... ).fit()
+    >>> results.predict().round(1).tolist()[:3]
+    [122.6, 123.5, 113.0]
+    """
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        area: Any = None,
+        pop_means: Any = None,
+        census: Any = None,
+        pop_size: Any = None,
+        fpc: bool = True,
+        error_var: Any = None,
+        contextual: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        population = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
+        own = {"error_var": error_var, "contextual": contextual}
+        self._attach(
+            read_units(
+                Source.of_arrays(endog, exog), area=area, missing=missing, **population, **own
+            )
+        )
+
+    @options.strict
+    def fit(self, method: str = "reml", *, level: str = "unit") -> NestedErrorResults:
+        """Estimate the two variances and the coefficients.
+
+        Parameters
+        ----------
+        method : {"reml", "ml", "henderson", "areml", "aml", "obp"}
+            The restricted or the full likelihood; Henderson's fitting of constants; a
+            likelihood times sigma2_v / sigma2_e, which keeps sigma2_v positive; or the
+            observed best predictor of Jiang, Nguyen and Rao (2015), for a mean function
+            that may be wrong.
+        level : {"unit", "area"}
+            "area" fits to the areas' sample means alone, whose variance is sigma2_v +
+            sigma2_e / n (Namazi-Rad and Steel 2011). It takes "reml" or "ml".
+
+        Returns
+        -------
+        NestedErrorResults
+        """
+        level = options.choice(level, "level", ("unit", "area"))
+        valid = ("reml", "ml", "henderson", "areml", "aml", "obp")[: 6 if level == "unit" else 2]
+        how = self._method(options.choice(method, "method", valid), level=level)
+        if how.name == "obp":
+            return ObservedBestResults._of(self)
+        return NestedErrorResults(self, UnitState(how, self._fit(how)))._finish()
+
+
+class PseudoEBLUP(UnitModel):
+    """The survey-weighted nested-error estimator of You and Rao (2002).
+
+    It is design-consistent. If each area's weights add up to its population size, the
+    estimates add up to the regression estimate of the overall total. Its target is always
+    the model mean X'beta + v.
+
+    Parameters
+    ----------
+    endog, exog, area, pop_means, census, contextual, missing
+        As in `NestedErrorEBLUP`.
+    weights : str, Series or array_like
+        The survey weights. A unit of weight zero is dropped.
+    pop_size : str or Series, optional
+        Population sizes, for totals, benchmarking and aggregation.
+    fpc : bool
+        Must stay False, since a correction would spoil the self-benchmarking.
+
+    See Also
+    --------
+    PseudoEBLUPResults
+
+    References
+    ----------
+    You and Rao (2002), Canadian Journal of Statistics 30, 431-439.
+    Hidiroglou and You (2016), Survey Methodology 42, 41-61.
+
+    Examples
+    --------
+    >>> from saestat import PseudoEBLUP, datasets
+    >>> survey, census = datasets.make_survey(rng=1)
+    >>> results = PseudoEBLUP.from_formula(
+    ...     "score ~ education + rooms", survey, area="area", weights="weight", census=census
+    ... ).fit()
+    >>> len(results.predict())
+    40
+    """
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        area: Any = None,
+        weights: Any = None,
+        pop_means: Any = None,
+        census: Any = None,
+        pop_size: Any = None,
+        fpc: bool = False,
+        contextual: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if weights is None:
+            raise InputError(
+                "PseudoEBLUP needs the survey weights; without them use NestedErrorEBLUP."
+            )
+        options.inapplicable(
+            "to PseudoEBLUP, whose target is X'beta + v", fpc=options.flag(fpc, "fpc") or None
+        )
+        population = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": False}
+        own = {"weights": weights, "contextual": contextual}
+        self._attach(
+            read_units(
+                Source.of_arrays(endog, exog), area=area, missing=missing, **population, **own
+            )
+        )
+
+    @options.strict
+    def fit(self, method: str = "henderson") -> PseudoEBLUPResults:
+        """Estimate the variances without the weights, then the coefficients with them.
+
+        Parameters
+        ----------
+        method : {"henderson", "reml", "ml", "areml", "aml"}
+            The estimator of the variances, as in `NestedErrorEBLUP.fit`.
+
+        Returns
+        -------
+        PseudoEBLUPResults
+        """
+        name = options.choice(method, "method", ("henderson", "reml", "ml", "areml", "aml"))
+        how = self._method(name, pseudo=True)
+        return PseudoEBLUPResults(self, UnitState(how, self._fit(how)))._finish()
+
+
+class TwoLevelModel(UnitModel):
+    """The two-level model of Moura and Holt (1999), whose slopes vary by area.
+
+    A unit's response is x'beta + z'v + e, where each area has its own vector v with
+    covariance cov_re. Area-level covariates of the slopes enter as interactions, as in
+    ``y ~ x1 + x2 + x1:z``.
+
+    Parameters
+    ----------
+    endog, exog, area, pop_means, census, pop_size, fpc, contextual, missing
+        As in `NestedErrorEBLUP`.
+    re_formula : str, optional
+        The random part, such as ``"1 + x1"``. By default it is the intercept and every
+        main effect that varies within areas.
+    re_cov : {"unstructured", "diagonal"}
+    weights : str, Series or array_like, optional
+        Survey weights for the direct and GREG estimators. The fit and the EBLUP ignore them.
+
+    See Also
+    --------
+    TwoLevelResults
+
+    References
+    ----------
+    Moura and Holt (1999), Survey Methodology 25, 73-80.
+    Torabi and Rao (2008), Survey Methodology 34, 11-17.
+
+    Examples
+    --------
+    >>> from saestat import TwoLevelModel, datasets
+    >>> survey, census = datasets.make_survey(rng=1)
+    >>> results = TwoLevelModel.from_formula(
+    ...     "score ~ education + rooms", survey, area="area", re_formula="education", census=census
+    ... ).fit()
+    >>> list(results.cov_re.columns)
+    ['Intercept', 'education']
+    """
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        area: Any = None,
+        re_formula: str | None = None,
+        re_cov: str = "unstructured",
+        weights: Any = None,
+        pop_means: Any = None,
+        census: Any = None,
+        pop_size: Any = None,
+        fpc: bool = True,
+        contextual: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        diagonal = options.choice(re_cov, "re_cov", ("unstructured", "diagonal")) == "diagonal"
+        population = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
+        own = {
+            "weights": weights,
+            "contextual": contextual,
+            "re_formula": re_formula,
+            "diagonal": diagonal,
+        }
+        source = Source.of_arrays(endog, exog)
+        self._attach(
+            read_units(source, area=area, missing=missing, slopes=True, **population, **own)
+        )
+
+    @options.strict
+    def fit(self, method: str = "reml") -> TwoLevelResults:
+        """Estimate the covariance of the random effects, the error variance and the coefficients.
+
+        Parameters
+        ----------
+        method : {"reml", "ml"}
+
+        Returns
+        -------
+        TwoLevelResults
+        """
+        how = self._method(options.choice(method, "method", ("reml", "ml")))
+        return TwoLevelResults(self, UnitState(how, self._fit(how)))._finish()

@@ -1,0 +1,179 @@
+"""Reading the population of a unit-level model: a table of means, or a census."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs.columns import find_column, require_positive
+from ..._inputs.design_matrix import ModelMatrix
+from ..._inputs.labels import area_columns, code_areas, match
+from ..._inputs.messages import in_labels, warn
+from ..._inputs.population import (
+    Areas,
+    Census,
+    keep_table,
+    link_areas,
+    positive_by_area,
+    read_table,
+    require_room,
+    unit_level,
+)
+from ..._inputs.sample import Sample
+from ..._inputs.source import table_like
+from ..._numerics.domain_map import DomainMap
+from ..._numerics.record import Array, Record
+from ...exceptions import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Population(Record):
+    """How to read a table of areas for a model.
+
+    Attributes
+    ----------
+    design, random : ModelMatrix
+        The fixed part, and the random part unless that is an intercept alone.
+    constant : dict
+        The sampled areas' values of the variables that do not vary within them.
+    n : ndarray
+        The sampled areas' sizes.
+    size : str or Series, optional
+        The user's `pop_size`.
+    fpc : bool
+    error_var : str or None
+        The column of variance factors; "" if they were given as values.
+    contextual : tuple of int
+        The design columns whose population means are covariates too.
+    census : bool
+        Whether the population came as units.
+    """
+
+    design: ModelMatrix
+    random: ModelMatrix | None
+    constant: dict[Any, pd.Series]
+    n: Array
+    size: Any
+    fpc: bool
+    error_var: str | None
+    contextual: tuple[int, ...]
+    census: bool
+
+    def _areas(
+        self,
+        labels: pd.Index,
+        position: Array,
+        means: list[Array],
+        table: pd.DataFrame,
+        size: Array | None,
+        k2: Array | None,
+    ) -> Areas:
+        if size is not None:
+            require_room(size, DomainMap(position, len(self.n))(self.n), labels)
+        x = np.column_stack([means[0], means[0][:, list(self.contextual)]])
+        extras = {"z": means[1]} if self.random else {}
+        return Areas(
+            labels, position, x, table, size, extras if k2 is None else extras | {"k2": k2}
+        )
+
+    @property
+    def _designs(self) -> list[ModelMatrix]:
+        return [self.design] if self.random is None else [self.design, self.random]
+
+    def varying_columns(self) -> list[int]:
+        """Return the design's columns that involve a variable which varies within areas."""
+        design = self.design
+        varies = [not set(factor.variables) <= set(self.constant) for factor in design.factors]
+        blocks = zip(design.blocks, design.slices, strict=True)
+        return [
+            k
+            for b, part in blocks
+            if any(varies[f] for f in b.factors)
+            for k in range(part.start, part.stop)
+        ]
+
+    def from_means(
+        self, data: Any, sampled: pd.Index, what: str, known: Areas | None = None
+    ) -> Areas:
+        """Read a table of means; `known` is the model's own table, if this is a later one."""
+        frame, labels = read_table(data, sampled, what)
+        position = link_areas(sampled, labels, what, complete=what != "exog")
+        variables = [name for design in self._designs for name in design.variables]
+        # The model's own table has settled which variables are area-level, if there is one.
+        if known is None:
+            varying = unit_level(self.constant, variables, frame, position)
+        else:
+            varying = unit_level(self.constant, variables, known.table, known.position)
+            varying |= {name for name in variables if self.census and name not in known.table}
+        means = [
+            design.build_means(frame, varying, in_labels(labels), what) for design in self._designs
+        ]
+        table = keep_table(frame)
+        size = k2 = None
+        stated = self.size is not None and (
+            known is None
+            or (isinstance(self.size, str) and find_column(frame, self.size) is not None)
+        )
+        if stated:
+            size = positive_by_area(self.size, labels, table, "pop_size")
+        elif known is not None and known.size is not None:
+            size = self._recalled_sizes(labels, known)
+        if self.error_var and find_column(frame, self.error_var) is not None:
+            k2 = positive_by_area(self.error_var, labels, table, "error_var")
+        return self._areas(labels, position, means, table, size, k2)
+
+    def _recalled_sizes(self, labels: pd.Index, known: Areas) -> Array:
+        sizes = (
+            self.size if isinstance(self.size, pd.Series) else pd.Series(known.size, known.labels)
+        )
+        position = match(labels, sizes.index, "exog", "the model's areas")
+        if (position < 0).any() and self.fpc:
+            warn(
+                f"The population size of {in_labels(labels)(position < 0)} is unknown, so the target "
+                "there is the mean of an infinite population."
+            )
+        return np.append(sizes.to_numpy(dtype=float), np.nan)[position]
+
+    def from_census(self, data: Any, sampled: pd.Index, what: str) -> Areas:
+        """Read a table of units."""
+        census = Census(data, sampled, what)
+        position = link_areas(sampled, census.labels, what, complete=what != "exog")
+        table, size, k2 = census.table(), census.sizes(), None
+        if self.error_var and find_column(census.frame, self.error_var) is not None:
+            values = census.numbers(self.error_var)
+            require_positive(values, "error_var", census.where())
+            k2 = np.bincount(census.codes, values) / size
+        if self.size is not None:
+            size = positive_by_area(self.size, census.labels, table, "pop_size")
+        means = [census.means(design) for design in self._designs]
+        return self._areas(census.labels, position, means, table, size, k2)
+
+    def from_either(self, data: Any, sample: Sample, known: Areas | None) -> Areas:
+        """Read a later table: a census if the model had one and areas repeat, else means."""
+        frame = means_frame(data, sample, "exog")
+        if self.census:
+            names = [name for name in sample.labels.names if name in frame.columns]
+            keys = [frame[name] for name in names] or area_columns(frame, sample.labels, "exog")
+            codes, labels = code_areas(keys)
+            if len(labels) < (codes >= 0).sum():
+                return self.from_census(frame, sample.labels, "exog")
+        return self.from_means(frame, sample.labels, "exog", known)
+
+
+def means_frame(data: Any, sample: Sample, what: str) -> pd.DataFrame:
+    frame = table_like(data, sample.design.names, sample.formula, what)
+    numbered = list(frame.columns) == list(range(frame.shape[1]))
+    if isinstance(data, (np.ndarray, list, tuple)):
+        if len(frame) != len(sample.labels):
+            raise InputError(
+                f"As an array, {what} needs a row for each of the {len(sample.labels)} sampled "
+                "areas, in the sorted order of their labels. Use a DataFrame indexed by area "
+                "otherwise."
+            )
+        frame.index = sample.labels.set_names([name or "area" for name in sample.labels.names])
+    elif sample.formula is None and not sample.pandas and numbered:
+        frame = table_like(frame.to_numpy(), sample.design.names, None, what).set_axis(frame.index)
+    return frame

@@ -1,0 +1,290 @@
+"""Predictions of the unit-level models, their MSEs and their bootstrap.
+
+Every estimator has the form  own * (area mean of y) + a' beta + b' v.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._inference.predictor import (
+    BootstrapSample,
+    ErrorCovariance,
+    MSEResult,
+    Predictor,
+    block_size,
+    second_order_mse,
+)
+from ..._numerics.domain_map import DomainMap
+from ..._numerics.linalg import batch_matvec, dot, quadratic, transpose
+from ..._numerics.record import Array, Record, take
+from .bootstrap import draw_effects, draw_sums, draw_units, excess_kurtosis
+from .fit import UnitFit, UnitMethod, fit_units, least_squares
+from .mse import Shrinkage, directions, estimation_terms, variance_moments
+from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedFit(UnitFit):
+    """A fit with the excess kurtosis of its effects and errors."""
+
+    kurtosis_v: Array
+    kurtosis_e: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Target(Record):
+    """The areas to predict.
+
+    Attributes
+    ----------
+    x, z, k2 : ndarray
+        Population means of the design, of the random columns and of the variance factors.
+    position : ndarray
+        Each row's sampled area, or -1.
+    size : ndarray
+        Population sizes; infinite where the target is X' beta + Z' v.
+    """
+
+    x: Array
+    z: Array
+    k2: Array
+    position: Array
+    size: Array
+
+
+class FinitePopulation:
+    """How a target's areas relate to their samples."""
+
+    def __init__(self, layout: DesignSums, target: Target) -> None:
+        self.target, self.to_domains = target, DomainMap(target.position, len(layout.n))
+        self.fraction = self.to_domains(layout.n) / target.size
+        self.own_x, self.own_z = (
+            self.to_domains(layout.mean_x, 0),
+            self.to_domains(layout.mean_z, 0),
+        )
+        # The target is fraction * (sample mean) + rest_x' beta + rest_z' v + an error of
+        # variance rest_var * sigma2_e. With nobody left, it is the sample mean.
+        f, left = self.fraction[:, None], (self.fraction < 1)[:, None]
+        self.rest_x, self.rest_z = (
+            left * (target.x - f * self.own_x),
+            left * (target.z - f * self.own_z),
+        )
+        rest_k2 = target.k2 - self.fraction * self.to_domains(layout.mean_k2)
+        self.rest_var = left[:, 0] * np.maximum(rest_k2, 0) / target.size
+
+    def truth(self, fit: UnitFit, mean: Array, effects: Array, rng: np.random.Generator) -> Array:
+        """Return the targets of a batch of samples with these area means and effects."""
+        size, new = len(effects), ~self.to_domains.sampled
+        effects = self.to_domains(effects, 1)
+        kurtosis = getattr(fit, "kurtosis_v", None)
+        effects[:, new] = draw_effects(fit, rng, size, int(new.sum()), kurtosis)
+        truth = fit.beta @ self.rest_x.T + dot(effects, self.rest_z)
+        if np.isfinite(self.target.size).any():
+            sd = np.sqrt(fit.sigma2_e[:, None] * self.rest_var)
+            truth += self.fraction * self.to_domains(mean) + sd * rng.standard_normal(truth.shape)
+        return truth
+
+
+@dataclass
+class UnitPredictor(Predictor):
+    """The estimator `which`: "eblup", "synthetic", "greg" or "new_greg".
+
+    `units` and `y` hold the unit records. They are set only for a resampling method
+    that needs them.
+    """
+
+    layout: DesignSums
+    response: ResponseSums
+    method: UnitMethod
+    fit: UnitFit
+    target: Target
+    which: str = "eblup"
+    units: UnitDesign | None = None
+    y: Array | None = None
+
+    def __post_init__(self) -> None:
+        layout, target = self.layout, self.target
+        self.n_sampled = len(layout.n)
+        self.symmetric = type(self) is UnitPredictor  # a subclass may draw residuals
+        self.sampling = FinitePopulation(layout, target)
+        self.to_domains = self.sampling.to_domains
+        self.vectorised = not self.method.slopes
+        cells = layout.live.size + len(target.x) // 8 if self.units is None else len(self.units.x)
+        self.block = block_size(cells) if self.vectorised else min(block_size(cells), 20)
+        jackknife = ("jackknife",) if self.which == "eblup" else ()
+        self.mse_methods = ("analytic", "bootstrap", "double_bootstrap", *jackknife)
+
+        # The direct estimator's means of x and z, and its error variance over sigma2_e.
+        survey = layout.weighting or layout
+        delta = layout.weighting.delta if layout.weighting else 1 / layout.n
+        self._direct_x, self._direct_z = (
+            self.to_domains(survey.mean_x, 0),
+            self.to_domains(survey.mean_z, 0),
+        )
+        overlap = (target.k2 - 2 * self.to_domains(survey.mean_k2)) / target.size
+        self._direct_error = np.maximum(self.to_domains(delta, fill=np.nan) + overlap, 0)
+        if self.which == "eblup":
+            self._a, self._b = self.sampling.rest_x, self.sampling.rest_z
+        elif self.which == "synthetic":
+            self._a, self._b = target.x, target.z
+        else:
+            self._a, self._b = target.x - self._direct_x, target.z - self._direct_z
+
+    def _shrinkage(self, fit: UnitFit) -> Shrinkage:
+        return Shrinkage(self.layout, fit, pseudo=self.method.pseudo)
+
+    def _predict(self, fit: UnitFit, response: ResponseSums) -> Array:
+        beta = least_squares(self.layout, response) if self.which == "greg" else fit.beta
+        estimate = beta @ self._a.T
+        if self.which in ("eblup", "new_greg"):
+            estimate += dot(self.to_domains(self._shrinkage(fit).effects(response), 1), self._b)
+        if self.which == "eblup":
+            return estimate + self.sampling.fraction * self.to_domains(response.mean)
+        if self.which == "synthetic":
+            return estimate
+        return estimate + self.to_domains(response.direct, fill=np.nan)
+
+    def estimate(self) -> Array:
+        """Return the estimates."""
+        return self._predict(self.fit, self.response)[0]
+
+    def _posterior(self, fit: UnitFit) -> Array:
+        """Return each target area's covariance of v given the data, over sigma2_e."""
+        known = self.to_domains(self._shrinkage(fit).posterior, 1)
+        return np.where(self.to_domains.sampled[:, None, None], known, fit.ratio[:, None])
+
+    def _known_terms(self, fit: UnitFit) -> dict[str, Array]:
+        """Return the MSE at known parameters: Theorems 1 to 3 of Torabi and Rao (2008)."""
+        b, sampling = self._b, self.sampling
+        shrinks = self.which in ("eblup", "new_greg")
+        pulled = batch_matvec(self._posterior(fit) if shrinks else fit.ratio[:, None], b)
+        if self.which == "eblup":
+            terms = {"g1": dot(pulled, b), "finite": sampling.rest_var}
+        elif self.which == "synthetic":
+            terms = {"g1": dot(pulled, b), "finite": self.target.k2 / self.target.size}
+        else:
+            if shrinks:
+                b = b + 2 * (self._direct_z - sampling.fraction[:, None] * sampling.own_z)
+            terms = {"g1": np.maximum(dot(pulled, b) + self._direct_error, 0)}
+        if not np.isfinite(self.target.size).any():
+            terms.pop("finite", None)
+        return {name: fit.sigma2_e[:, None] * values for name, values in terms.items()}
+
+    def _leading(self, fit: UnitFit) -> Array:
+        return np.asarray(sum(self._known_terms(fit).values()))
+
+    def mse_at_known_params(self) -> Array:
+        """Return the MSE at known parameters."""
+        return self._leading(self.fit)[0]
+
+    def _through_beta(self, shrinkage: Shrinkage, b: Array) -> Array:
+        """Return how b'v moves against beta; gamma times the mean of x for an intercept."""
+        pulled = batch_matvec(self.to_domains(shrinkage.posterior[0], 0), b)
+        return batch_matvec(transpose(self.to_domains(shrinkage.zx, 0)), pulled)
+
+    @cached_property
+    def _visible(self) -> DesignSums:
+        return self.method.data_used(self.layout, self.response)[0]
+
+    def _terms(self, fit: UnitFit) -> dict[str, Array]:
+        terms = {name: values[0] for name, values in self._known_terms(fit).items()}
+        shrinkage, cov, sampling = self._shrinkage(fit), fit.cov[0], self.sampling
+        if self.which == "synthetic":
+            # The coefficients covary with a sampled area's effect and errors.
+            shared = self._through_beta(shrinkage, sampling.rest_z)
+            shared += sampling.fraction[:, None] * sampling.own_x
+            terms["g2"] = dot(self._a @ cov, self._a - 2 * shared)
+        elif self.which == "eblup":
+            terms["g2"] = quadratic(self._a - self._through_beta(shrinkage, self._b), cov)
+            moments = variance_moments(self._visible, fit, self.method)
+            j, zz = self.to_domains(shrinkage.j[0], 0), self.to_domains(shrinkage.zz, 0)
+            basis = directions(self.method, j.shape[1])
+            g3, bias = estimation_terms(fit.ratio[0], j, zz, self._b, basis, *moments)
+            terms.update(g3=fit.sigma2_e * g3, bias=fit.sigma2_e * bias)
+        return dict(sorted(terms.items(), key=lambda item: (item[0][0] != "g", item[0])))
+
+    def components(self) -> dict[str, Array]:
+        """Return the terms of the analytic MSE."""
+        return self._terms(self.fit)
+
+    def formula_mse(self, method: str) -> MSEResult:
+        """Return the analytic MSE."""
+        return second_order_mse(self.components())
+
+    def replicate(self, fit: UnitFit, rng: np.random.Generator, size: int) -> BootstrapSample:
+        """Draw sufficient statistics, or units if this predictor has them."""
+        effects = draw_effects(fit, rng, size, self.n_sampled, getattr(fit, "kurtosis_v", None))
+        if self.units is None:
+            response = draw_sums(self.layout, fit, effects, rng)
+        else:
+            y = draw_units(self.units, fit, effects, rng, getattr(fit, "kurtosis_e", None))
+            response = self.units.reduce(y)
+        truth = self.sampling.truth(fit, response.mean, effects, rng)
+        refit = fit_units(self.layout, response, self.method, thorough=False)
+        if isinstance(fit, MatchedFit):
+            refit = self._matched(refit, y)
+
+        def mse() -> Array:
+            return np.stack(
+                [second_order_mse(self._terms(take(refit, [b]))).values for b in range(size)]
+            )
+
+        return BootstrapSample(
+            self._predict(refit, response),
+            truth,
+            refit.converged,
+            refit,
+            direct=lambda: self.to_domains(response.direct, fill=np.nan),
+            leading=lambda: self._leading(refit),
+            mse=mse,
+        )
+
+    def _matched(self, fit: UnitFit, y: Array) -> MatchedFit:
+        assert self.units is not None
+        effects, errors = excess_kurtosis(self.units, y, fit)
+        return MatchedFit(**fit.values(), kurtosis_v=effects, kurtosis_e=errors)
+
+    def with_units(self, units: UnitDesign, y: Array, *, moments: bool = False) -> UnitPredictor:
+        """Return the predictor that draws units; with `moments`, not from the normal."""
+        response = units.reduce(y[None])
+        new = dataclasses.replace(self, layout=units.layout, response=response, units=units, y=y)
+        if moments:
+            new.fit = new._matched(self.fit, y[None])
+        return new
+
+    def leave_one_out(self, area: int) -> tuple[Array, Array]:
+        """Predict at the parameters fitted to the other areas."""
+        assert self.units is not None and self.y is not None
+        rest, keep = self.units.leave_one_out(area)
+        if rest.layout.df < 1:
+            raise ArithmeticError("no degrees of freedom are left for the error variance")
+        fit = fit_units(rest.layout, rest.reduce(self.y[None, keep]), self.method, thorough=False)
+        if not fit.converged[0]:
+            raise ArithmeticError("the refit did not converge")
+        return self._predict(fit, self.response)[0], self._leading(fit)[0]
+
+    def refit_positive(self) -> UnitPredictor:
+        """Return the predictor refitted by an adjusted likelihood, which is never singular."""
+        method = self.method.as_adjusted(self._visible)
+        fit = fit_units(self.layout, self.response, method)
+        new = dataclasses.replace(self, method=method, fit=fit)
+        if isinstance(self.fit, MatchedFit) and self.y is not None:
+            new.fit = new._matched(fit, self.y[None])
+        return new
+
+    def errors(self) -> ErrorCovariance | None:
+        """Return the structure of the EBLUP's errors."""
+        if self.which != "eblup":
+            return None
+        fit = self.fit
+        loading = self._a - self._through_beta(self._shrinkage(fit), self._b)
+        direct_var = dataclasses.replace(self, which="greg").mse_at_known_params()
+        bias = self._direct_x - self.target.x
+        return ErrorCovariance(
+            loading, fit.beta[0], fit.cov[0], self.mse_at_known_params(), direct_var, bias
+        )

@@ -1,0 +1,1 @@
+"""The outlier-robust EBLUP and the M-quantile estimator."""

@@ -1,0 +1,162 @@
+"""The robust nested-error fit of Sinha and Rao (2009), and the bounded bias correction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..._numerics.linalg import dot, indicator_matrix
+from ..._numerics.optimize_1d import find_decreasing_root
+from ..._numerics.record import Array
+from .._linear.fit import UnitFit, UnitMethod, fit_units
+from .._linear.sufficient_stats import UnitDesign
+
+_MAX_STEPS = 1000
+_NORMAL_MAD = float(special.ndtri(0.75))
+
+
+@dataclass(frozen=True, eq=False)
+class HuberFit(UnitFit):
+    """A batch of robust fits, with the (batch, m) robust area effects."""
+
+    effects: Array
+
+
+def psi_moment(k: float, power: int) -> float:
+    """Return the normal expectation of an even power of Huber's psi."""
+    k = min(k, 40.0)
+    inside = special.chdtr(power + 1, k * k) * np.prod(np.arange(1, power, 2))
+    return float(inside + k**power * special.chdtrc(1, k * k))
+
+
+def variance_inflation(k: float) -> float:
+    """Return the variance of Huber's estimate of a normal variance over that of the ML one."""
+    slope = special.chdtr(3, min(k, 40.0) ** 2)
+    return float((psi_moment(k, 4) - psi_moment(k, 2) ** 2) / (2 * slope**2))
+
+
+def mad(resid: Array) -> Array:
+    """Return the median absolute residual of each row, scaled to estimate a normal sd."""
+    return np.asarray(np.median(np.abs(resid), axis=-1) / _NORMAL_MAD)
+
+
+def error_factors(units: UnitDesign) -> Array:
+    """Return the known factors of the errors' standard deviations."""
+    return np.ones(len(units.x)) if units.k is None else units.k
+
+
+def area_sums(values: Array, codes: Array) -> Array:
+    """Sum (batch, n) values by area."""
+    return np.asarray(indicator_matrix(codes, int(codes.max()) + 1).T @ values.T).T
+
+
+def rough_start(x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Return first coefficients and a scale, and the scale that counts as zero.
+
+    Absurd responses, such as a code of twelve nines, are pulled in first: they would cost
+    the other residuals their digits.
+    """
+    middle = np.median(y, axis=1, keepdims=True)
+    spread = mad(y - middle)[:, None]
+    limit = np.where(spread > 0, 1e3 * spread, np.inf)
+    tame = np.clip(y, middle - limit, middle + limit)
+    beta = tame @ x
+    resid = tame - beta @ x.T
+    scale = mad(resid) + 1e-3 * resid.std(axis=1)
+    return beta, scale, np.maximum(1e-8 * scale, 1e-14 * np.abs(middle[:, 0]))
+
+
+def fit_huber(
+    units: UnitDesign, y: Array, method: UnitMethod, k: float, tolerance: float = 1e-9
+) -> HuberFit:
+    """Solve the robust likelihood equations for (batch, n) responses.
+
+    They are the ordinary equations in the clipped marginal residuals, whose variances are
+    E psi^2 times those sought. So each step is an ordinary fit, which finds the highest
+    peak and a zero variance, where Newton steps on the equations can diverge. The error
+    variance is NaN where it collapses to zero.
+    """
+    size, (n, p), shrunk = len(y), units.x.shape, psi_moment(k, 2)
+    k2, (beta, scale, floor) = error_factors(units) ** 2, rough_start(units.x, y)
+    resid = y - beta @ units.x.T
+    cov, converged = np.zeros((size, p, p)), np.zeros(size, dtype=bool)
+    var_v, var_e = np.zeros(size), scale**2 / k2.mean()
+    active, collapsed = np.arange(size), np.zeros(size, dtype=bool)
+    for count in range(_MAX_STEPS):
+        limit = min(k, 1e100) * np.sqrt(var_v[active, None] + var_e[active, None] * k2)
+        clipped = np.clip(resid, -limit, limit)
+        step = fit_units(units.layout, units.reduce(clipped), method)
+        # Counting the step as error keeps the scale up while all residuals lie on one side.
+        moved = dot(step.beta, step.beta) / n
+        new_e = (step.sigma2_e + moved / k2.mean()) / shrunk
+        new_v = step.sigma2_e * step.ratio[:, 0, 0] / shrunk
+        total = new_v + new_e * k2.mean()
+        change = np.sqrt(moved / total)
+        change += (abs(new_v - var_v[active]) + abs(new_e - var_e[active]) * k2.mean()) / total
+        # Only the residuals that are not clipped respond to the coefficients.
+        free = np.maximum((clipped == resid).mean(axis=1), 1 / n)
+        # So steps fall short. Near the solution they are stretched, by less than the factor of
+        # two that could make them diverge.
+        most = np.where((change < 0.3) & (count < 50), 1.8, 1)
+        share = dot(clipped * (clipped == resid), clipped) / dot(clipped, clipped)
+        before = var_v[active] + var_e[active] * k2.mean()
+        stretch = (total / before) ** (1 / np.maximum(share, 1 / most) - 1)
+        move = step.beta / np.maximum(free, 1 / most)[:, None]
+        beta[active] += move
+        var_v[active], var_e[active] = new_v * stretch, new_e * stretch
+        cov[active] = step.cov / free[:, None, None] ** 2
+        alive = (np.sqrt(new_e * k2.mean()) > floor[active]) & (new_e * k2.mean() > 1e-14 * total)
+        collapsed[active] = ~alive
+        converged[active] = alive & step.converged & (change < tolerance)
+        go = alive & (change >= tolerance)
+        if not go.any():
+            break
+        active, resid = active[go], (resid - move @ units.x.T)[go]
+    effects, solved = _effects(units, y - beta @ units.x.T, var_v, var_e, k)
+    ratio = (var_v / var_e)[:, None, None]
+    var_e[collapsed] = np.nan
+    return HuberFit(beta, cov, ratio, var_e, converged & solved, effects)
+
+
+def _effects(
+    units: UnitDesign, resid: Array, var_v: Array, var_e: Array, k: float
+) -> tuple[Array, Array]:
+    """Solve Fellner's (1986) equation of every area, for its effect over sigma_v."""
+    codes, sd = units.codes, np.sqrt(var_e)[:, None] * error_factors(units)
+    load, resid = np.sqrt(var_v)[:, None] / sd, resid / sd
+    information = 1 + area_sums(load**2, codes)
+    start = area_sums(load * np.clip(resid, -3 * k, 3 * k), codes) / information
+    u = start.copy()
+
+    def balance(t: Array, active: Array) -> Array:
+        u.flat[active] = t
+        pull = area_sums(load * np.clip(resid - load * u[:, codes], -k, k), codes)
+        return (pull - np.clip(u, -k, k)).ravel()[active]
+
+    # No effect lies beyond its area's farthest residual.
+    reach = 1 + area_sums(np.abs(resid) / np.where(load > 0, load, np.inf), codes).ravel()
+    root, solved = find_decreasing_root(balance, start.ravel(), -information.ravel(), -reach, reach)
+    effects = np.sqrt(var_v)[:, None] * root.reshape(u.shape)
+    return effects, np.asarray(solved.reshape(u.shape).all(axis=1))
+
+
+def mean_residuals(units: UnitDesign, resid: Array, bound: float) -> Array:
+    """Return each area's mean of (batch, n) residuals, clipped at `bound` robust sds.
+
+    As in Chambers, Chandra, Salvati and Tzavidis (2014), the scale is the area's median
+    absolute residual. One or two units cannot outvote an outlier, so they get the pooled one.
+    """
+    n, codes = units.layout.n, units.codes
+    if np.isfinite(bound):
+        factors = error_factors(units)
+        size = np.abs(resid) / factors
+        order = np.lexsort((size, np.broadcast_to(codes, size.shape)), axis=1)
+        ranked, first = np.take_along_axis(size, order, axis=1), np.cumsum(n) - n
+        area_scale = (ranked[:, first + (n - 1) // 2] + ranked[:, first + n // 2]) / (
+            2 * _NORMAL_MAD
+        )
+        limit = bound * factors * np.where(n > 2, area_scale, mad(size)[:, None])[:, codes]
+        resid = np.clip(resid, -limit, limit)
+    return area_sums(resid, codes) / n

@@ -1,0 +1,228 @@
+"""The outlier-robust EBLUP and the M-quantile estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._inputs import options
+from ..._inputs.messages import in_labels, warn
+from ..._inputs.source import Source
+from ..._numerics.record import Array
+from ...exceptions import InferenceWarning, InputError
+from .._linear.base import UnitModel
+from .._linear.data import read_units
+from .._linear.fit import UnitMethod
+from .._linear.sufficient_stats import UnitDesign
+from .data import RobustData, huber_constant
+from .fit import HuberFit, error_factors, fit_huber, mean_residuals
+from .mquantile import centre_covariance, fit_mquantiles
+from .predictor import HuberPredictor, MQuantilePredictor
+from .results import BOUND, MQuantileResults, MQuantileState, RobustEBLUPResults, RobustState
+
+# An effect or error beyond this many standard deviations is gross.
+_GROSS = 6
+
+
+class RobustModel(UnitModel):
+    """A unit-level model that bounds the influence of outliers."""
+
+    _data: RobustData
+
+    @property
+    def k(self) -> float:
+        """Huber's constant."""
+        return self._data.k
+
+    def _loglike(self, beta: Array, variances: Array | None) -> float:
+        raise InputError(f"{type(self).__name__} solves robust equations and has no likelihood.")
+
+    def _design_and_response(self) -> tuple[UnitDesign, Array]:
+        return self._data.units("A fit"), self._data.sample.require_rows("A fit").y[None]
+
+    def _require_scale(self, scale: Array) -> None:
+        if not scale[0] > 0:
+            raise InputError(
+                f"The robust scale of {self._data.sample.response} is zero: most units are fitted "
+                "exactly, as when most responses are equal, so all others would be outliers. Use "
+                "NestedErrorEBLUP for such a response."
+            )
+
+    def _fit_huber(self, method: UnitMethod, units: UnitDesign, y: Array) -> HuberFit:
+        self._require_support(method)
+        fit = fit_huber(units, y, method, self.k)
+        self._require_scale(fit.sigma2_e)
+        sd = _GROSS * np.sqrt(fit.sigma2_e[0])
+        gross = np.abs(y - HuberPredictor.fitted(units, fit))[0] > sd * error_factors(units)
+        unsure = (units.layout.n <= 2) | (3 * np.bincount(units.codes, gross) >= units.layout.n)
+        unsure &= np.abs(fit.effects[0]) > sd * np.sqrt(fit.ratio[0, 0, 0])
+        if unsure.any():
+            warn(
+                f"The extreme level of {in_labels(self._data.sample.labels)(unsure)} rests on too "
+                "few units to tell an outlying area from outlying units, so neither its estimate "
+                "nor its MSE resists them. Check those records.",
+                InferenceWarning,
+            )
+        return fit
+
+    @staticmethod
+    def _corrections(units: UnitDesign, resid: Array) -> dict[float, Array]:
+        """Return the usual bias corrections, which have to outlive `remove_data`."""
+        return {bound: mean_residuals(units, resid, bound) for bound in (BOUND, np.inf)}
+
+
+class RobustEBLUP(RobustModel):
+    """The outlier-robust nested-error estimator of Sinha and Rao (2009).
+
+    Huber's psi bounds the influence of each unit on the coefficients, the variances and
+    its area's effect.
+
+    Parameters
+    ----------
+    endog, exog, area, pop_means, census, pop_size, fpc, error_var, contextual, missing
+        As in `NestedErrorEBLUP`.
+    k : float
+        Huber's constant: residuals are clipped at k standard deviations. A very large k
+        gives the ordinary fit.
+
+    See Also
+    --------
+    RobustEBLUPResults, MQuantile, NestedErrorEBLUP
+
+    References
+    ----------
+    Sinha and Rao (2009), Canadian Journal of Statistics 37, 381-399.
+    Chambers, Chandra, Salvati and Tzavidis (2014), Journal of the Royal Statistical Society
+    B 76, 47-69.
+
+    Examples
+    --------
+    >>> from saestat import RobustEBLUP, datasets
+    >>> corn, counties = datasets.load_corn()
+    >>> formula = "corn_ha ~ corn_px + soy_px"
+    >>> results = RobustEBLUP.from_formula(formula, corn, area="county", pop_means=counties).fit()
+    >>> int(results.huber_weights.idxmin())
+    32
+    """
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        area: Any = None,
+        pop_means: Any = None,
+        census: Any = None,
+        pop_size: Any = None,
+        fpc: bool = True,
+        error_var: Any = None,
+        contextual: Any = None,
+        k: float = 1.345,
+        missing: str = "drop",
+    ) -> None:
+        k, source = huber_constant(k, "k"), Source.of_arrays(endog, exog)
+        given = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
+        given |= {"error_var": error_var, "contextual": contextual}
+        spec = read_units(source, area=area, missing=missing, **given)
+        self._attach(RobustData(**spec.values(), k=k))
+
+    @options.strict
+    def fit(self, method: str = "ml") -> RobustEBLUPResults:
+        """Solve the robust equations for the coefficients, variances and area effects.
+
+        Parameters
+        ----------
+        method : {"ml", "reml", "aml", "areml"}
+            The likelihood whose equations are made robust; see `NestedErrorEBLUP.fit`. "ml"
+            is Sinha and Rao's, and "reml" is proposal II of Richardson and Welsh (1995).
+
+        Returns
+        -------
+        RobustEBLUPResults
+        """
+        estimator = self._method(options.choice(method, "method", ("ml", "reml", "aml", "areml")))
+        units, y = self._design_and_response()
+        fit = self._fit_huber(estimator, units, y)
+        corrections = self._corrections(units, y - HuberPredictor.fitted(units, fit))
+        return RobustEBLUPResults(self, RobustState(estimator, fit, fit, corrections))._finish()
+
+
+class MQuantile(RobustModel):
+    """The M-quantile estimator of Chambers and Tzavidis (2006).
+
+    There are no random effects. Each unit lies on the M-quantile regression line of some
+    order, and an area is predicted from the line at the mean order of its units.
+
+    Parameters
+    ----------
+    endog, exog, area, pop_means, census, pop_size, fpc, contextual, missing
+        As in `NestedErrorEBLUP`.
+    k : float
+        Huber's constant. A very large k gives expectiles, and least squares at order 0.5.
+
+    See Also
+    --------
+    MQuantileResults, RobustEBLUP
+
+    References
+    ----------
+    Chambers and Tzavidis (2006), Biometrika 93, 255-268.
+    Tzavidis and Chambers (2005), Statistics in Transition 7, 707-713.
+
+    Examples
+    --------
+    >>> from saestat import MQuantile, datasets
+    >>> corn, counties = datasets.load_corn()
+    >>> formula = "corn_ha ~ corn_px + soy_px"
+    >>> results = MQuantile.from_formula(formula, corn, area="county", pop_means=counties).fit()
+    >>> len(results.predict(bias_correction=True))
+    12
+    """
+
+    @options.strict
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        area: Any = None,
+        pop_means: Any = None,
+        census: Any = None,
+        pop_size: Any = None,
+        fpc: bool = True,
+        contextual: Any = None,
+        k: float = 1.345,
+        missing: str = "drop",
+    ) -> None:
+        k, source = huber_constant(k, "k"), Source.of_arrays(endog, exog)
+        given = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
+        spec = read_units(source, area=area, missing=missing, contextual=contextual, **given)
+        self._attach(RobustData(**spec.values(), k=k))
+
+    @options.strict
+    def fit(self, method: str = "huber") -> MQuantileResults:
+        """Fit the lines of all orders, and find each area's order.
+
+        Parameters
+        ----------
+        method : {"huber"}
+            The influence function.
+
+        Returns
+        -------
+        MQuantileResults
+        """
+        options.choice(method, "method", ("huber",))
+        (units, y), estimator = self._design_and_response(), self._method("reml")
+        lines = fit_mquantiles(units, y, self.k)
+        self._require_scale(lines.scale)
+        outcome = MQuantileState(
+            estimator,
+            self._fit_huber(estimator, units, y),
+            lines,
+            self._corrections(units, y - MQuantilePredictor.fitted(units, lines)),
+            centre_covariance(units, y[0], lines, self.k),
+        )
+        return MQuantileResults(self, outcome)._finish()

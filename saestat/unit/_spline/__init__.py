@@ -1,0 +1,1 @@
+"""The nested-error model with penalised splines."""
