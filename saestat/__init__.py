@@ -1,14 +1,16 @@
 """Small area estimation in the style of statsmodels."""
 
 from . import datasets, exceptions, simulation
+from ._core.comparison import compare
 from ._core.estimates import AreaEstimates
 from ._core.results import SmallAreaResults
 from ._core.selection import Selection, select
 from ._diagnostics.table import Diagnostics
 from ._inference.hypothesis_test import HypothesisTest
-from ._report.compare import Comparison, compare
+from ._report.compare import Comparison
 from ._saving.codec import _restore as _restore
 from ._saving.codec import load
+from ._saving.format1 import alias_moved_modules as _alias_moved_modules
 from .area._fay_herriot.model import FayHerriot
 from .area._fay_herriot.results import FayHerriotResults
 from .area._spatial.model import SpatialFayHerriot
@@ -41,6 +43,8 @@ from .unit._robust.model import MQuantile, RobustEBLUP
 from .unit._robust.results import MQuantileResults, RobustEBLUPResults
 from .unit._spline.model import SplineEBLUP
 from .unit._spline.results import SplineEBLUPResults
+
+_alias_moved_modules()
 
 __version__ = "0.1.0"
 

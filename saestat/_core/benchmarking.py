@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._inference.benchmarking import BENCHMARKS, Benchmark, Regions, aggregate_mse
 from .._inference.bootstrap import bootstrap_mse
+from .._inference.intervals import Interval
 from .._inference.parallel import ResamplingPlan
 from .._inference.predictor import BOOTSTRAPS, MSEResult, Predictor
 from .._inputs import options
@@ -18,20 +19,10 @@ from .._inputs.labels import by_area, code_areas, warn_near_duplicates
 from .._inputs.messages import in_labels, warn
 from .._inputs.population import Areas, positive_by_area
 from .._numerics.record import Array
+from .._report.content import Provenance
 from ..exceptions import InferenceWarning, InputError
-from .prediction import Estimation, Run
-
-
-class Summed(NamedTuple):
-    """Benchmarked or aggregated means; `factor` turns them into what was asked for."""
-
-    labels: pd.Index
-    estimate: Array
-    mse: Array
-    columns: dict[str, Array]
-    method: str
-    factor: Array | float = 1.0
-    bounds: tuple[float, float] | None = None
+from .estimates import EstimateTable
+from .prediction import Prediction
 
 
 def read_regions(areas: Areas, by: Any) -> tuple[Array, pd.Index]:
@@ -69,39 +60,48 @@ def _require_weight(regions: Regions, labels: pd.Index) -> None:
 
 
 def _prepare(
-    job: Estimation, mse: Any, analytic: bool, run: Run
+    prediction: Prediction, mse: str | None, linear: bool
 ) -> tuple[str, Predictor, ResamplingPlan]:
-    valid = ["analytic"] * analytic + [m for m in BOOTSTRAPS if m in job.predictor.mse_methods]
+    valid = [name for name in BOOTSTRAPS if name in prediction.predictor.mse_methods]
+    if linear:
+        valid.insert(0, "analytic")
     if not valid:
         raise InputError("This fit has neither a formula nor a bootstrap for the MSE of sums.")
     method = valid[0] if mse is None else options.choice(mse, "mse", valid)
-    return method, *job.prepare((method,), run)
+    return method, *prediction.prepare(method)
 
 
-def aggregate(job: Estimation, by: Any, weights: Any, mse: Any, run: Run, total: bool) -> Summed:
+def _bounds(predictor: Predictor) -> tuple[float, float]:
+    return float(np.min(predictor.bounds[0])), float(np.max(predictor.bounds[1]))
+
+
+def aggregate(
+    prediction: Prediction, by: Any, weights: Any, mse: str | None, total: bool
+) -> EstimateTable:
     """Return the weighted means of regions."""
-    codes, labels = read_regions(job.areas, by)
-    regions = Regions(codes, len(labels), read_weights(job.areas, weights))
+    areas, direct = prediction.domains.areas, prediction.direct
+    codes, labels = read_regions(areas, by)
+    regions = Regions(codes, len(labels), read_weights(areas, weights))
     _require_weight(regions, labels)
-    errors = job.predictor.errors()
-    method, predictor, plan = _prepare(job, mse, errors is not None, run)
+    errors = prediction.predictor.errors()
+    method, predictor, plan = _prepare(prediction, mse, errors is not None)
     estimate = regions.mean(predictor.estimate())
     if errors is not None and method == "analytic":
-        values = aggregate_mse(regions, errors, job.checked(predictor.formula_mse(method)))
+        values = aggregate_mse(regions, errors, prediction.checked(predictor.formula_mse(method)))
     else:
         double = method == "double_bootstrap"
-        values = job.checked(
+        values = prediction.checked(
             bootstrap_mse(predictor, plan, double=double, errors=regions.errors, estimate=estimate)
         )
     factor = regions.totals if total else 1.0
-    columns: dict[str, Array] = {
-        "direct": regions.mean(job.columns["direct"]) * factor,
-        "direct_se": np.sqrt(regions.mean(job.columns["direct_se"] ** 2, 2)) * factor,
-    }
-    if "n" in job.columns:
-        columns["n"] = regions.sum(job.columns["n"])
-    columns["sampled"] = np.bincount(codes, job.columns["sampled"]) > 0
-    return Summed(labels, estimate, values, columns, method, factor)
+    columns: dict[str, Array] = {"direct": regions.mean(direct.estimate) * factor}
+    columns["direct_se"] = np.sqrt(regions.mean(direct.variance, 2)) * factor
+    if direct.n is not None:
+        columns["n"] = regions.sum(direct.n)
+    columns["sampled"] = np.bincount(codes, direct.sampled) > 0
+    interval = Interval(estimate, np.sqrt(values), bounds=_bounds(predictor), factor=factor)
+    made = Provenance("eblup, aggregated", method, "normal", total)
+    return EstimateTable(labels, estimate * factor, values * factor**2, interval, columns, made)
 
 
 def _by_region(value: Any, labels: pd.Index, keyword: str, *, shared: bool) -> Array:
@@ -120,20 +120,19 @@ def _by_region(value: Any, labels: pd.Index, keyword: str, *, shared: bool) -> A
 
 
 def benchmark(
-    job: Estimation,
+    prediction: Prediction,
     weights: Any,
     target: Any,
-    method: Any,
+    method: str,
     by: Any,
     target_var: Any,
-    mse: Any,
-    run: Run,
-) -> Summed:
+    mse: str | None,
+) -> EstimateTable:
     """Return the benchmarked estimates."""
     method = options.choice(method, "method", BENCHMARKS)
-    areas, estimate = job.areas, job.predictor.estimate()
+    areas, estimate = prediction.domains.areas, prediction.predictor.estimate()
     codes, labels = read_regions(areas, by)
-    sizes, sampled = read_weights(areas, weights), np.isfinite(job.columns["direct"])
+    sizes, sampled = read_weights(areas, weights), np.isfinite(prediction.direct.estimate)
     regions = Regions(codes, len(labels), sizes)
     _require_weight(regions, labels)
     moved, variance = np.ones(len(estimate), dtype=bool), np.zeros(len(labels))
@@ -148,7 +147,7 @@ def benchmark(
             )
             regions = Regions(codes, len(labels), sizes * sampled)
             moved = sampled & (regions.totals > 0)[codes]
-        goal = regions.mean(job.columns["direct"])
+        goal = regions.mean(prediction.direct.estimate)
     else:
         goal = _by_region(target, labels, "target", shared=False)
         if target_var is not None:
@@ -157,12 +156,12 @@ def benchmark(
                 raise InputError("target_var must not be negative.")
     _require_possible(method, estimate[moved], regions.mean(estimate), goal, regions.totals > 0)
 
-    errors = job.predictor.errors() if method == "difference" else None
-    name, predictor, plan = _prepare(job, mse, errors is not None, run)
+    errors = prediction.predictor.errors() if method == "difference" else None
+    name, predictor, plan = _prepare(prediction, mse, errors is not None)
     rule = Benchmark(regions, method, moved, sampled & (target_var is None), variance)
     if method == "optimal":
         analytic = "analytic" in predictor.mse_methods
-        rule.mse = job.checked(
+        rule.mse = prediction.checked(
             predictor.formula_mse("analytic") if analytic else bootstrap_mse(predictor, plan)
         )
     adjusted = rule.adjust(estimate[None], goal[None])[0]
@@ -171,16 +170,17 @@ def benchmark(
             "A region whose areas all have zero MSE cannot be adjusted; use 'difference'."
         )
     if errors is not None and name == "analytic":
-        result = MSEResult(rule.difference_mse(errors, job.checked(predictor.formula_mse(name))))
+        result = MSEResult(
+            rule.difference_mse(errors, prediction.checked(predictor.formula_mse(name)))
+        )
     else:
         double = name == "double_bootstrap"
         result = bootstrap_mse(
             predictor, plan, double=double, errors=rule.errors, estimate=adjusted
         )
-    values = job.checked(result)
+    values = prediction.checked(result)
 
-    low, high = (0.0, 1.0) if method == "logit" else predictor.bounds
-    bounds = float(np.min(low)), float(np.max(high))
+    bounds = (0.0, 1.0) if method == "logit" else _bounds(predictor)
     outside = (adjusted < bounds[0]) | (adjusted > bounds[1])
     if outside.any():
         warn(
@@ -196,7 +196,9 @@ def benchmark(
             "must be a weighted mean, not a total.",
             InferenceWarning,
         )
-    return Summed(areas.labels, adjusted, values, job.columns, name, bounds=bounds)
+    interval = Interval(adjusted, np.sqrt(values), bounds=bounds)
+    made = Provenance(f"eblup, benchmarked ({method})", name, "normal")
+    return EstimateTable(areas.labels, adjusted, values, interval, prediction.columns(), made)
 
 
 def _require_possible(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,33 @@ from statsmodels.iolib.summary import Summary
 
 from .._inference.intervals import Interval
 from .._inputs import options
-from .._numerics.record import Array
-from .._report.excel import workbook
+from .._inputs.messages import warn
+from .._numerics.record import Array, Record
+from .._report.content import EstimatesReport, Provenance
+from .._report.excel import diagnostics_report, workbook
 from .._report.export import AreaTable, estimates_summary, write_csv, write_latex
 from .._report.plots.estimates import plot_cv, plot_estimates, plot_shrinkage
 from .._report.plots.maps import plot_map
 from .._report.reliability import CV_THRESHOLDS, reliability
-from .._saving.codec import Saved
-from .prediction import interval_frame
+from .._report.summary import model_summary
+from .._report.tables import Report
+from .._saving import codec
+from ..exceptions import InferenceWarning, InputError
 
 
-class AreaEstimates(Saved):
+@dataclass(frozen=True, eq=False)
+class EstimateTable(Record):
+    """Labelled estimates with their MSEs, their intervals and the columns that go beside them."""
+
+    labels: pd.Index
+    estimate: Array
+    mse: Array
+    interval: Interval
+    columns: dict[str, Array]
+    provenance: Provenance
+
+
+class AreaEstimates:
     """Estimates with their MSEs and intervals.
 
     The results' ``get_prediction``, ``benchmark`` and ``aggregate`` return these; they are
@@ -32,39 +49,33 @@ class AreaEstimates(Saved):
         The estimates, their root MSEs and their MSEs, by area.
     """
 
-    def __init__(
-        self,
-        *,
-        labels: pd.Index,
-        estimate: Array,
-        mse: Array,
-        interval: Interval,
-        columns: dict[str, Array],
-        notes: dict[str, str],
-        results: Any,
-    ) -> None:
-        self._labels, self._estimate, self._mse = labels, estimate, mse
-        self._interval, self._columns = interval, columns
-        self._notes, self._results = notes, results
+    __reduce_ex__ = codec.reduce
+
+    def __init__(self, table: EstimateTable, results: Any) -> None:
+        self._table, self._results = table, results
 
     def _parts(self) -> dict[str, Any]:
-        names = ("labels", "estimate", "mse", "interval", "columns", "notes", "results")
-        return {name: getattr(self, f"_{name}") for name in names}
+        return {"table": self._table, "results": self._results}
+
+    def _report(self, alpha: float = 0.05) -> EstimatesReport:
+        frame, model = self.summary_frame(alpha), self._results.model
+        fit = model.endog_names, type(model).__name__, self._results.converged
+        return EstimatesReport(frame, float(alpha), self._table.provenance, *fit)
 
     @property
     def predicted_mean(self) -> pd.Series:
         """The estimates."""
-        return pd.Series(self._estimate, self._labels, name="estimate", copy=True)
+        return pd.Series(self._table.estimate, self._table.labels, name="estimate", copy=True)
 
     @property
     def mse(self) -> pd.Series:
         """The estimated mean squared errors."""
-        return pd.Series(self._mse, self._labels, name="mse", copy=True)
+        return pd.Series(self._table.mse, self._table.labels, name="mse", copy=True)
 
     @property
     def se_mean(self) -> pd.Series:
         """The square roots of the MSEs."""
-        return pd.Series(np.sqrt(self._mse), self._labels, name="se")
+        return pd.Series(np.sqrt(self._table.mse), self._table.labels, name="se")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals.
@@ -79,7 +90,7 @@ class AreaEstimates(Saved):
         DataFrame
             The lower ends in column 0 and the upper ends in column 1.
         """
-        return interval_frame(self._interval, self._labels, alpha)
+        return interval_frame(self._table.interval, self._table.labels, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates as a table.
@@ -95,12 +106,12 @@ class AreaEstimates(Saved):
             ``estimate, se, mse, cv, ci_lower, ci_upper`` and those that apply of ``direct,
             direct_se, gamma, n, sampled``. ``cv`` is a fraction: se over the absolute estimate.
         """
-        se, ends = np.sqrt(self._mse), self.conf_int(alpha).to_numpy()
+        se, ends = np.sqrt(self._table.mse), self.conf_int(alpha).to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
-            cv = se / np.abs(self._estimate)
-        columns = {"estimate": self._estimate, "se": se, "mse": self._mse, "cv": cv}
-        columns |= {"ci_lower": ends[:, 0], "ci_upper": ends[:, 1], **self._columns}
-        return pd.DataFrame(columns, self._labels, copy=True)
+            cv = se / np.abs(self._table.estimate)
+        columns = {"estimate": self._table.estimate, "se": se, "mse": self._table.mse, "cv": cv}
+        columns |= {"ci_lower": ends[:, 0], "ci_upper": ends[:, 1], **self._table.columns}
+        return pd.DataFrame(columns, self._table.labels, copy=True)
 
     @options.strict
     def reliability(self, cv_thresholds: Any = CV_THRESHOLDS) -> pd.Series:
@@ -150,7 +161,7 @@ class AreaEstimates(Saved):
         Summary
         """
         return estimates_summary(
-            AreaTable(self, alpha, cv_thresholds, columns, digits, True), title
+            AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=True), title
         )
 
     @options.strict
@@ -187,7 +198,7 @@ class AreaEstimates(Saved):
         -------
         str or None
         """
-        table = AreaTable(self, alpha, cv_thresholds, columns, digits, False)
+        table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=False)
         return write_csv(table, path, sep, decimal, encoding, escape_formulas)
 
     @options.strict
@@ -210,7 +221,13 @@ class AreaEstimates(Saved):
             As in `summary`, but by default with every column. The cells keep all their
             digits: `digits` sets how many Excel shows.
         """
-        workbook(AreaTable(self, alpha, cv_thresholds, columns, digits, False), path)
+        table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=False)
+        try:
+            checks = self._results.diagnostics()
+            diagnostics = diagnostics_report(checks.table, checks.alpha)
+        except InputError as error:
+            diagnostics = Report([], [str(error)])
+        workbook(table, model_summary(self._results._report(table.alpha)), diagnostics, path)
 
     @options.strict
     def to_latex(
@@ -242,7 +259,7 @@ class AreaEstimates(Saved):
         -------
         str or None
         """
-        table = AreaTable(self, alpha, cv_thresholds, columns, digits, True)
+        table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=True)
         return write_latex(table, path, caption, label, longtable)
 
     @options.strict
@@ -262,7 +279,7 @@ class AreaEstimates(Saved):
         -------
         Figure
         """
-        return plot_estimates(self, alpha, direct, ax)
+        return plot_estimates(self._report(alpha), direct, ax)
 
     @options.strict
     def plot_shrinkage(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -279,7 +296,7 @@ class AreaEstimates(Saved):
         -------
         Figure
         """
-        return plot_shrinkage(self, alpha, ax)
+        return plot_shrinkage(self._report(alpha), ax)
 
     @options.strict
     def plot_cv(self, *, cv_thresholds: Any = CV_THRESHOLDS, ax: Any = None) -> Any:
@@ -296,7 +313,7 @@ class AreaEstimates(Saved):
         -------
         Figure
         """
-        return plot_cv(self, cv_thresholds, ax)
+        return plot_cv(self._report(), cv_thresholds, ax)
 
     @options.strict
     def plot_map(
@@ -336,7 +353,20 @@ class AreaEstimates(Saved):
         Figure
         """
         colours = {"cmap": cmap, "vmin": vmin, "vmax": vmax}
-        return plot_map(self, geodata, column, area, colours, cv_thresholds, ax)
+        return plot_map(self._report(), geodata, column, area, colours, cv_thresholds, ax)
 
     def __repr__(self) -> str:
-        return f"<AreaEstimates of {len(self._labels):,} areas; see summary_frame()>"
+        return f"<AreaEstimates of {len(self._table.labels):,} areas; see summary_frame()>"
+
+
+def interval_frame(interval: Interval, labels: pd.Index, alpha: Any) -> pd.DataFrame:
+    """Return an interval's ends in the columns 0 and 1."""
+    alpha = options.level(alpha)
+    tails = 1 if interval.symmetric else 2
+    if interval.pivots is not None and (len(interval.pivots) + 1) * alpha < tails:
+        warn(
+            f"{len(interval.pivots)} replicates cannot reach the tails of a {100 * (1 - alpha):g}% "
+            f"interval, so it is too short. Use n_boot={int(np.ceil(20 / alpha))} or more.",
+            InferenceWarning,
+        )
+    return pd.DataFrame(interval.ends(alpha).T, labels)

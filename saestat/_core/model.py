@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
+from abc import ABC, ABCMeta, abstractmethod
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,14 +12,16 @@ import patsy
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
+from .._inputs.design_matrix import ModelMatrix
 from .._inputs.messages import caller_depth, warn
-from .._inputs.options import reject_unknown
 from .._inputs.population import Areas
 from .._inputs.sample import Sample
 from .._inputs.source import Source
-from .._numerics.record import Array
-from .._saving.codec import Saved, carries_data
+from .._numerics.record import Array, Record
+from .._saving import codec
+from .._saving.codec import carries_data
 from ..exceptions import InputError
+from .docstrings import document_formula
 
 M = TypeVar("M", bound="SmallAreaModel")
 
@@ -33,58 +36,64 @@ def caller_variables(eval_env: Any) -> Any:
         raise InputError("eval_env must be a stack depth, a dict or an EvalEnvironment.") from None
 
 
-class SmallAreaModel(Saved, LikelihoodModel):
-    """A model whose whole state is one record, `_data`, with a field `sample`.
+@dataclass(frozen=True, eq=False)
+class ModelData(Record, ABC):
+    """A model's checked input: its sample, and the areas to predict if it was given any."""
 
-    A subclass reads its input in `__init__`, passes the record to `_attach`, and supplies
-    `fit`, `_areas` and `_loglike`.
+    sample: Sample
+    areas: Areas | None
+
+    @abstractmethod
+    def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> ModelData:
+        """Return the input with a smaller design, which holds these columns of the present one."""
+
+    def required_terms(self) -> set[str]:
+        """Return the terms that `select` may not drop."""
+        return set()
+
+    def coefficients_of(self, columns: list[int]) -> list[int]:
+        """Return the coefficients that remain with some columns of the design."""
+        return [*columns, *range(len(self.sample.design.names), len(self.sample.names))]
+
+    def ml_obstacle(self) -> str | None:
+        """Return why the full likelihood has no maximum, if it has none."""
+        return None
+
+
+class SmallAreaModel(LikelihoodModel, metaclass=ABCMeta):
+    """A model whose whole state is one record, `_data`.
+
+    A subclass reads its input in `__init__` and passes the record to `_attach`. Its
+    `from_formula` names the same keywords, and hands them to `_from_table`.
     """
 
-    _data: Any
+    _data: ModelData
+    __reduce_ex__ = codec.reduce
+
+    def __init_subclass__(cls) -> None:
+        method = vars(cls).get("from_formula")
+        if isinstance(method, classmethod) and method.__func__.__doc__ is None:
+            document_formula(cls, method.__func__)
 
     @classmethod
-    def from_formula(
-        cls: type[M],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        missing: str = "drop",
-        eval_env: Any = 0,
-        **kwargs: Any,
-    ) -> M:
-        """Create the model from a formula and a table.
+    def _from_table(cls: type[M], arguments: dict[str, Any]) -> M:
+        """Create the model from the `locals()` of a `from_formula`."""
+        keywords = {name: value for name, value in arguments.items() if name != "cls"}
+        data, formula, subset = map(keywords.pop, ("data", "formula", "subset"))
+        source = Source.of_table(data, formula, subset, caller_variables(keywords.pop("eval_env")))
+        return cls(source, None, **keywords)
 
-        Parameters
-        ----------
-        formula : str
-            A patsy formula, such as ``"y ~ x + C(region)"``.
-        data : DataFrame
-            A pandas or Polars frame, or a dict of columns. It is never changed.
-        subset : array_like, optional
-            A mask over the rows, or labels of the index. It applies to every input.
-        missing : {"drop", "raise"}
-            What to do with incomplete rows.
-        eval_env : int or dict
-            Where to look for the formula's other names; 0 is the caller.
-        **kwargs
-            The keywords of the class. Those that give a value for each row take a column
-            name, a Series (aligned by index) or an array.
+    @abstractmethod
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        """Estimate the parameters, and return the results."""
 
-        Returns
-        -------
-        model
-        """
-        keywords = list(inspect.signature(cls.__init__).parameters)[3:]
-        if "kwargs" not in keywords:
-            reject_unknown(f"{cls.__name__}.from_formula", kwargs, keywords)
-        source = Source.of_table(data, formula, subset, caller_variables(eval_env))
-        return cls(source, None, missing=missing, **kwargs)
+    @abstractmethod
+    def _areas(self, exog: Any) -> Areas:
+        """Return the model's own table of areas, or read another."""
 
-    def _attach(self, spec: Any) -> None:
+    def _attach(self, data: ModelData) -> None:
         """Adopt a record, and set up what statsmodels expects of a model."""
-        self._data = spec
-        sample: Sample = spec.sample
+        self._data, sample = data, data.sample
         rows, names = sample.rows, list(sample.names)
         y: Any = np.zeros(1) if rows is None else rows.y
         x: Any = np.zeros((1, len(names))) if rows is None else rows.x
@@ -106,12 +115,12 @@ class SmallAreaModel(Saved, LikelihoodModel):
             self.endog = self.exog = self.data.endog = self.data.exog = None
 
     def _parts(self) -> dict[str, Any]:
-        return {"spec": self._data}
+        return {"data": self._data}
 
     @classmethod
-    def _from_parts(cls: type[M], **parts: Any) -> M:
+    def _from_parts(cls: type[M], data: ModelData) -> M:
         model = cls.__new__(cls)
-        model._attach(parts["spec"])
+        model._attach(data)
         return model
 
     def _without_data(self: M) -> M:
@@ -123,11 +132,7 @@ class SmallAreaModel(Saved, LikelihoodModel):
                     f"A function in the term {factor.name} refers to a table or an array, which "
                     "is saved with it and may hold records. Compute that column beforehand."
                 )
-        return self._from_parts(spec=self._data.replace(sample=sample))
-
-    def _areas(self, exog: Any) -> Areas:
-        """Return the model's own table of areas, or read another."""
-        raise TypeError(f"{type(self).__name__} predicts no areas")
+        return self._from_parts(self._data.replace(sample=sample))
 
     def _variance_count(self) -> int:
         """Return the number of variance parameters."""
@@ -135,7 +140,7 @@ class SmallAreaModel(Saved, LikelihoodModel):
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
         """Return the full log-likelihood, maximised over the variances if they are None."""
-        raise TypeError(f"{type(self).__name__} has no likelihood")
+        raise InputError(f"{type(self).__name__} has no likelihood.")
 
     def loglike(self, params: Any) -> float:
         """Return the full normal log-likelihood, constants included.

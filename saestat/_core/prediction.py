@@ -1,56 +1,79 @@
-"""One estimator on one table of areas: its estimates, MSEs and intervals, checked."""
+"""The one way from a fit to estimates, MSEs and intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from .._inference.bootstrap import bootstrap_mse, bootstrap_pivots
+from .._inference.fit_summary import AreaEffects, DirectEstimates
 from .._inference.intervals import Interval
 from .._inference.jackknife import jackknife_mse
 from .._inference.parallel import ResamplingPlan
-from .._inference.predictor import BOOTSTRAPS, MSEResult, Predictor
+from .._inference.predictor import BOOTSTRAPS, DirectPredictor, MSEResult, Predictor
 from .._inputs import options
 from .._inputs.columns import to_numbers
 from .._inputs.labels import by_area
 from .._inputs.messages import in_labels, warn
-from .._inputs.population import Areas
-from .._numerics.record import Array
+from .._numerics.domain_map import DomainMap
+from .._numerics.record import Array, take
 from ..exceptions import ConvergenceWarning, InferenceWarning, InputError
+from .domains import Domains
+
+# The MSE and interval methods of one call.
+Methods = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Run:
+class ResamplingOptions:
     """The resampling options of one call, as the user gave them."""
 
-    n_boot: Any = None
+    n_boot: int | None = None
     rng: Any = None
-    n_jobs: Any = 1
-    progress: Any = None
+    n_jobs: int = 1
+    progress: bool | None = None
 
-    def given(self) -> dict[str, Any]:
+    def changed(self) -> dict[str, Any]:
         """Return the options by name, with None for those left at their default."""
-        jobs = None if self.n_jobs == 1 else self.n_jobs
-        return {
-            "n_boot": self.n_boot,
-            "rng": self.rng,
-            "n_jobs": jobs,
-            "progress": self.progress or None,
-        }
+        n_jobs = None if self.n_jobs == 1 else self.n_jobs
+        return vars(self) | {"n_jobs": n_jobs, "progress": self.progress or None}
 
-    def plan(self, methods: tuple[str, ...], default: int = 1000) -> ResamplingPlan:
+    def plan(self, methods: Methods, default: int = 1000) -> ResamplingPlan:
         """Return the plan for these methods, refusing options that none of them uses."""
         if not set(methods) & set(BOOTSTRAPS):
-            unused = self.given() | (
-                {"n_jobs": None, "progress": None} if "jackknife" in methods else {}
-            )
+            unused = self.changed()
+            if "jackknife" in methods:
+                unused |= {"n_jobs": None, "progress": None}
             options.inapplicable(f"to the {methods[0]} method; ask for the bootstrap", **unused)
         return options.plan(self.n_boot, self.rng, self.n_jobs, self.progress, default)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What one call asks for. `keywords` holds the model's own that were given."""
+
+    exog: Any = None
+    which: str = "eblup"
+    total: bool = False
+    resampling: ResamplingOptions = field(default_factory=ResamplingOptions)
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Fitted(Protocol):
+    """What a prediction needs of a fit; `SmallAreaResults` describes each."""
+
+    def _domains(self, request: Request) -> Domains: ...
+    def _predictor(self, domains: Domains, request: Request) -> Predictor: ...
+    def _direct(self, domains: Domains, request: Request) -> DirectEstimates: ...
+    def _effects(self) -> AreaEffects: ...
+    def _prepare_mse(
+        self, predictor: Predictor, methods: Methods, request: Request
+    ) -> Predictor: ...
 
 
 def report_failures(failed: int, tried: int) -> None:
@@ -63,56 +86,58 @@ def report_failures(failed: int, tried: int) -> None:
         warn(f"{failed:,} of {tried:,} refits failed and were left out.", ConvergenceWarning)
 
 
-@dataclass
-class Estimation:
-    """A predictor with the labels of its areas.
+class Prediction:
+    """One estimator on some domains. `factor` turns means into what was asked for."""
 
-    Attributes
-    ----------
-    areas : Areas
-    beside : callable
-        Returns the direct estimates and the other columns that go beside the estimates.
-    configure : callable
-        configure(predictor, methods) returns the predictor set up for these MSE and
-        interval methods, and refuses the model's own options if none of them applies.
-    n_boot : int
-        The default number of replicates.
-    factor : ndarray or float
-        The population sizes, if totals are wanted.
-    predictor : Predictor
-    """
-
-    areas: Areas
-    beside: Callable[[], dict[str, Array]]
-    configure: Callable[[Predictor, tuple[str, ...]], Predictor]
-    n_boot: int = 1000
-    factor: Array | float = 1.0
-    predictor: Predictor = field(init=False)
+    def __init__(self, fit: Fitted, request: Request, domains: Domains | None = None) -> None:
+        self.fit, self.request = fit, request
+        self.domains = domains or fit._domains(request)
+        self.predictor = fit._predictor(self.domains, request)
+        if request.which == "direct":
+            direct = self.direct
+            self.predictor = DirectPredictor(
+                direct.estimate, direct.variance, self.predictor.bounds
+            )
+        self.factor: Array | float = self.domains.sizes() if request.total else 1.0
 
     @cached_property
-    def columns(self) -> dict[str, Array]:
-        """The columns that go beside the estimates."""
-        return self.beside()
+    def direct(self) -> DirectEstimates:
+        """The direct estimates of the means."""
+        return self.fit._direct(self.domains, self.request)
 
-    def series(self, values: Array, name: str) -> pd.Series:
-        """Label one value for each area."""
-        return pd.Series(np.array(values), self.areas.labels, name=name, copy=False)
+    def columns(self) -> dict[str, Array]:
+        """Return the columns that go beside the estimates."""
+        direct, domains = self.direct, self.domains
+        columns = {"direct": direct.estimate, "direct_se": np.sqrt(direct.variance)}
+        columns = {name: values * self.factor for name, values in columns.items()}
+        if self.request.which == "eblup" and domains.groups is None:
+            gamma = self.fit._effects().gamma
+            if gamma is not None:
+                columns["gamma"] = domains.repeat(
+                    DomainMap(domains.areas.position, len(gamma))(gamma)
+                )
+        if direct.n is not None:
+            columns["n"] = direct.n
+        columns["sampled"] = direct.sampled
+        noise = self.predictor.monte_carlo_var()
+        return columns if noise is None else columns | {"mc_se": np.sqrt(noise)}
 
     def estimate(self) -> Array:
         """Return the estimates."""
         return self.predictor.estimate() * self.factor
 
-    def method(self, name: Any, keyword: str = "method") -> str:
+    def mse_method(self, name: str | None, keyword: str = "method") -> str:
         """Return the MSE method asked for, or the default."""
         valid = self.predictor.mse_methods
         return valid[0] if name is None else options.choice(name, keyword, valid)
 
-    def prepare(self, methods: tuple[str, ...], run: Run) -> tuple[Predictor, ResamplingPlan]:
-        """Check the options of a call that will use these methods."""
-        plan = run.plan(methods, self.n_boot)
-        if run.rng is not None:
+    def prepare(self, *methods: str) -> tuple[Predictor, ResamplingPlan]:
+        """Check the options of a call that will use these MSE and interval methods."""
+        resampling = self.request.resampling
+        plan = resampling.plan(methods, self.predictor.default_n_boot)
+        if resampling.rng is not None:
             self.predictor.reseed(plan)
-        return self.configure(self.predictor, methods), plan
+        return self.fit._prepare_mse(self.predictor, methods, self.request), plan
 
     def checked(self, mse: MSEResult) -> Array:
         """Report what went wrong in an MSE, and return its values."""
@@ -122,68 +147,75 @@ class Estimation:
         if mse.uncorrected is not None and mse.uncorrected.any():
             warn(
                 f"The bias correction would make the MSE negative for "
-                f"{in_labels(self.areas.labels)(mse.uncorrected)}, so the uncorrected MSE is "
+                f"{in_labels(self.domains.index)(mse.uncorrected)}, so the uncorrected MSE is "
                 "given.",
                 InferenceWarning,
             )
         return mse.values
 
-    def mse(self, method: Any, run: Run) -> Array:
+    def mse(self, method: str | None) -> Array:
         """Return the MSE by a named method."""
-        name = self.method(method)
-        predictor, plan = self.prepare((name,), run)
-        return self.checked(_compute(predictor, name, plan)) * self.factor**2
+        name = self.mse_method(method)
+        predictor, plan = self.prepare(name)
+        return self.checked(_compute_mse(predictor, name, plan)) * self.factor**2
 
-    def with_interval(
-        self, mse: Any, interval: Any, run: Run, *, need_mse: bool = True
-    ) -> tuple[Array, Interval, str]:
-        """Return the MSE, the interval and the MSE's name; `mse` may hold ready values."""
-        kinds = [
-            k
-            for k in self.predictor.intervals
-            if k != "bootstrap" or k in self.predictor.mse_methods
-        ]
-        kind = options.choice(interval, "The interval's method", kinds)
-        named = mse is None or isinstance(mse, str)
-        name = self.method(mse, "mse") if named else "given"
-        methods = (name,) if kind == "normal" else (name, kind)
-        if kind != "normal" and not need_mse:
-            options.inapplicable(f"to a {kind} interval, which rests on a fit of its own", mse=mse)
-            methods = (kind,)
+    def interval_method(self, name: str) -> str:
+        """Return the interval method asked for."""
+        predictor = self.predictor
+        valid = [k for k in predictor.intervals if k != "bootstrap" or k in predictor.mse_methods]
+        return options.choice(name, "The interval's method", valid)
+
+    def interval(self, mse: Any, method: str) -> Interval:
+        """Return the intervals alone."""
+        kind = self.interval_method(method)
+        if kind == "normal":
+            return self.mse_and_interval(mse, kind)[1]
+        options.inapplicable(f"to a {kind} interval, which rests on a fit of its own", mse=mse)
+        return self._refitted_interval(kind, *self.prepare(kind))
+
+    def mse_and_interval(self, mse: Any, interval: str) -> tuple[Array, Interval, str]:
+        """Return the MSE, the intervals and the MSE's name; `mse` may hold ready values."""
+        kind, named = self.interval_method(interval), mse is None or isinstance(mse, str)
+        name = self.mse_method(mse, "mse") if named else "given"
         if name == "conditional":
             raise InputError("The conditional MSE can be negative, so it gives no interval or CV.")
-        predictor, plan = self.prepare(methods, run)
-        values = np.empty(0)
-        if not named:
-            values = self._given(mse) / self.factor**2
-        elif need_mse or kind == "normal":
-            values = self.checked(_compute(predictor, name, plan))
-
-        if kind == "bootstrap":
-            ends = _bootstrap_interval(predictor, plan)
-        elif kind == "t":
-            ends = predictor.t_interval().replace(transformation=predictor.transformation)
+        predictor, plan = self.prepare(name) if kind == "normal" else self.prepare(name, kind)
+        if named:
+            values = self.checked(_compute_mse(predictor, name, plan))
         else:
-            caveat = predictor.interval_caveat(name)
-            if caveat:
-                warn(caveat, InferenceWarning)
-            ends = Interval(predictor.estimate(), np.sqrt(values))
-            if predictor.transformation and named:
-                linear = predictor.on_model_scale()
-                scale = np.sqrt(_compute(linear, name, plan).values)
-                ends = Interval(linear.estimate(), scale, transformation=predictor.transformation)
+            values = self._read_mse(mse) / self.factor**2
+        if kind != "normal":
+            return values * self.factor**2, self._refitted_interval(kind, predictor, plan), name
+        if caveat := predictor.interval_caveat(name):
+            warn(caveat, InferenceWarning)
+        ends = Interval(predictor.estimate(), np.sqrt(values))
+        if predictor.transformation and named:
+            linear = predictor.on_model_scale()
+            scale = np.sqrt(_compute_mse(linear, name, plan).values)
+            ends = Interval(linear.estimate(), scale, transformation=predictor.transformation)
         ends = ends.replace(bounds=predictor.bounds, factor=self.factor)
-        return values * self.factor**2 if len(values) else values, ends, name
+        return values * self.factor**2, ends, name
 
-    def _given(self, mse: Any) -> Array:
-        labels = self.areas.labels
-        values = to_numbers(by_area(mse, labels, self.areas.table, "mse"), "mse", in_labels(labels))
+    def _refitted_interval(self, kind: str, predictor: Predictor, plan: ResamplingPlan) -> Interval:
+        if kind == "bootstrap":
+            ends = _bootstrap_interval(predictor.on_model_scale().refit_positive(), plan)
+        else:
+            ends = take(predictor.t_intervals(), 0)
+        return ends.replace(
+            transformation=predictor.transformation, bounds=predictor.bounds, factor=self.factor
+        )
+
+    def _read_mse(self, mse: Any) -> Array:
+        labels, where = self.domains.index, in_labels(self.domains.index)
+        if isinstance(mse, pd.DataFrame) and self.domains.stacked:
+            mse = pd.concat(dict(mse.items()), names=["indicator"])
+        values = to_numbers(by_area(mse, labels, self.domains.areas.table, "mse"), "mse", where)
         if (values < 0).any():
-            raise InputError(f"mse is negative for {in_labels(labels)(values < 0)}.")
+            raise InputError(f"mse is negative for {where(values < 0)}.")
         return values
 
 
-def _compute(predictor: Predictor, method: str, plan: ResamplingPlan) -> MSEResult:
+def _compute_mse(predictor: Predictor, method: str, plan: ResamplingPlan) -> MSEResult:
     if method in BOOTSTRAPS:
         return bootstrap_mse(predictor, plan, double=method == "double_bootstrap")
     if method == "jackknife":
@@ -192,28 +224,8 @@ def _compute(predictor: Predictor, method: str, plan: ResamplingPlan) -> MSEResu
 
 
 def _bootstrap_interval(predictor: Predictor, plan: ResamplingPlan) -> Interval:
-    positive = predictor.on_model_scale().refit_positive()
-    pivots = bootstrap_pivots(positive, plan)
+    pivots = bootstrap_pivots(predictor, plan)
     report_failures(plan.n_boot - len(pivots), plan.n_boot)
-    estimate, leading = positive.estimate(), positive.mse_at_known_params()
-    scale = np.ones(len(estimate)) if leading is None else np.sqrt(leading)
-    return Interval(
-        estimate,
-        scale,
-        pivots,
-        transformation=predictor.transformation,
-        symmetric=positive.symmetric,
-    )
-
-
-def interval_frame(interval: Interval, labels: pd.Index, alpha: Any) -> pd.DataFrame:
-    """Return an interval's ends in the columns 0 and 1."""
-    alpha = options.level(alpha)
-    tails = 1 if interval.symmetric else 2
-    if interval.pivots is not None and (len(interval.pivots) + 1) * alpha < tails:
-        warn(
-            f"{len(interval.pivots)} replicates cannot reach the tails of a {100 * (1 - alpha):g}% "
-            f"interval, so it is too short. Use n_boot={int(np.ceil(20 / alpha))} or more.",
-            InferenceWarning,
-        )
-    return pd.DataFrame(interval.ends(alpha).T, labels)
+    estimate, g1 = predictor.estimate(), predictor.mse_at_known_params()
+    scale = np.ones(len(estimate)) if g1 is None else np.sqrt(g1)
+    return Interval(estimate, scale, pivots, symmetric=predictor.symmetric)

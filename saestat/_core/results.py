@@ -1,31 +1,52 @@
-"""What every result offers for its areas: estimates, MSEs, intervals and their sums."""
+"""The base of all results: every public method that they share, and what a model supplies."""
 
 from __future__ import annotations
 
-from functools import partial
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
-from .._inference.predictor import DirectPredictor, Predictor
+from .._diagnostics.builder import NOT_NORMAL, DiagnosticsBuilder
+from .._diagnostics.table import Diagnostics
+from .._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
+from .._inference.hypothesis_test import HypothesisTest
+from .._inference.predictor import Predictor
 from .._inputs import options
-from .._inputs.messages import in_labels, warn
+from .._inputs.messages import warn
 from .._inputs.population import Areas
-from .._numerics.domain_map import DomainMap
-from .._numerics.record import Array
+from .._inputs.sample import Sample
+from .._numerics.domain_map import DomainMap, to_sampled
+from .._numerics.record import Array, Record
+from .._report.content import ModelReport, Provenance
+from .._report.plots import canvas
+from .._report.plots.diagnostics import plot_diagnostics
+from .._report.plots.maps import geometry_of
+from .._report.reliability import CV_THRESHOLDS
 from .._report.summary import model_summary
+from .._saving import codec
+from .._saving.codec import File
 from ..exceptions import BoundaryWarning, ConvergenceWarning, InputError
-from .checks import Checks
-from .coefficients import CoefficientResults, SmallAreaResultsWrapper
-from .estimates import AreaEstimates
-from .plots import Plots
-from .prediction import Estimation, Run, interval_frame
-from .summing import Summing
+from .benchmarking import aggregate, benchmark
+from .domains import Domains
+from .estimates import AreaEstimates, EstimateTable, interval_frame
+from .model import SmallAreaModel
+from .prediction import Methods, Prediction, Request, ResamplingOptions
+from .wrapper import SmallAreaResultsWrapper
+
+_NOT_CONVERGED = (
+    "The fit did not converge, so its estimates are not to be trusted. Simplify the model or "
+    "try another method."
+)
 
 
-class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
+class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
     """The results of any small area model.
 
     Attributes
@@ -37,103 +58,181 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
     converged : bool
     singular : bool
         Whether a variance was estimated at zero, or a covariance matrix as singular.
+    mle_retvals : dict
+        The optimiser's run: ``converged``, ``algorithm``, ``iterations``, and the ``last_change``
+        that it held against its ``tolerance``.
     variance_components : DataFrame
     gamma, random_effects : Series
     """
 
-    # The estimators on offer, the default first; and the model's own keywords that choose a
-    # predictor, or that configure an MSE.
-    _WHICH: ClassVar[tuple[str, ...]] = ("eblup", "synthetic", "direct")
-    _PREDICT_OPTIONS: ClassVar[tuple[str, ...]] = ()
-    _MSE_OPTIONS: ClassVar[tuple[str, ...]] = ()
-    _N_BOOT: ClassVar[int] = 1000
-    singular: bool = False
+    # The model's own keywords of `predict`, `mse` and the like, with their documentation.
+    _KEYWORDS: ClassVar[Mapping[str, str]] = {}
+    model: SmallAreaModel
+    __reduce_ex__ = codec.reduce
 
-    def _predictor(self, areas: Areas, which: str, **chosen: Any) -> Predictor:
-        """Return a model-based estimator for a table of areas."""
-        raise TypeError(f"{type(self).__name__} has no predictor")
+    def __init__(self, model: SmallAreaModel, state: Record) -> None:
+        self.model, self._state = model, state
+        fit = self._fit = self._fit_summary()
+        super().__init__(model, fit.params, (fit.cov_params + fit.cov_params.T) / 2)
+        self.method, self.converged, self.cov_type = fit.method, fit.converged, fit.cov_type
+        self.singular = fit.boundary is not None
+        self.nobs, self.df_model = fit.nobs or model.nobs, model.df_model
+        self.df_resid = self.nobs - len(fit.params)
+        run = fit.optimizer.values() if fit.optimizer else {}
+        self.mle_retvals = {"converged": fit.converged, **run}
 
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
-        """Return the predictor set up for these MSE and interval methods."""
-        return predictor
+    # What a model must supply.
 
-    def _direct(self, **chosen: Any) -> tuple[Array, Array, Array | None]:
-        """Return the sampled areas' direct estimates, variances and sample sizes."""
-        raise TypeError(f"{type(self).__name__} has no direct estimates")
+    @abstractmethod
+    def _fit_summary(self) -> FitSummary:
+        """Describe the fit, from `model` and `_state` alone."""
 
-    def _effects(self) -> tuple[Array | None, Array]:
-        """Return the sampled areas' gamma, if the model has one, and their random effects."""
-        raise TypeError(f"{type(self).__name__} has no area effects")
+    @abstractmethod
+    def _effects(self) -> AreaEffects:
+        """Return the effects of the sampled areas."""
 
-    def _describe(self) -> dict[str, str]:
-        """Return the model's own lines of the summary."""
+    @abstractmethod
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        """Return the estimator `request.which`; for "direct", the default one."""
+
+    @abstractmethod
+    def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
+        """Return the direct estimates."""
+
+    # What a model may supply.
+
+    def _log_likelihood(self) -> float:
+        return np.nan
+
+    def _variances(self) -> dict[str, tuple[float, float]]:
+        """Return each variance parameter's estimate and standard error."""
         return {}
 
-    def _boundary_message(self) -> str:
-        """Return what a singular fit means, and the alternatives."""
-        return "A variance is estimated at zero."
+    def _fitted(self) -> Array:
+        """Return the fitted value of each row of the sample, area effects included."""
+        rows = self._sample.require_rows("A fitted value")
+        return rows.x @ self.params + self._effects().effects[rows.codes]
 
-    def _finish(self) -> SmallAreaResultsWrapper:
+    def _domains(self, request: Request) -> Domains:
+        return Domains(self.model._areas(request.exog))
+
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        """Return the predictor set up for these methods; refuse keywords that none uses."""
+        return predictor
+
+    def _area_effects_test(self) -> tuple[HypothesisTest | None, str | None]:
+        """Return the summary's test of no area effects, and any caveat."""
+        return None, None
+
+    def _conditional_aic(self) -> float:
+        raise InputError(
+            f"{type(self.model).__name__} has no conditional AIC. To choose its terms, use "
+            "select(model, 'fence')."
+        )
+
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        """Return the model checks; by default, those that assume no model."""
+        options.inapplicable(f"to {type(self.model).__name__}", neighbours=neighbours)
+        checks = self._start_checks()
+        checks.without_model(NOT_NORMAL, self.resid, self._effects())
+        return checks
+
+    # The rest is shared.
+
+    @property
+    def _sample(self) -> Sample:
+        return self.model._data.sample
+
+    def _finish(self) -> Any:
         """Warn of a failed or a singular fit, and return the wrapped results."""
         if not self.converged:
-            warn(
-                "The fit did not converge, so its estimates are not to be trusted. Simplify the "
-                "model or try another method.",
-                ConvergenceWarning,
-            )
-        elif self.singular:
-            warn(self._boundary_message(), BoundaryWarning)
+            warn(_NOT_CONVERGED, ConvergenceWarning)
+        elif self._fit.boundary:
+            warn(self._fit.boundary, BoundaryWarning)
         return SmallAreaResultsWrapper(self)
 
-    def _columns(self, areas: Areas, which: str, **chosen: Any) -> dict[str, Array]:
-        spread = DomainMap(areas.position, len(self._sample.labels))
-        direct, variance, n = self._direct(**chosen)
-        columns = {
-            "direct": spread(direct, fill=np.nan),
-            "direct_se": spread(np.sqrt(variance), fill=np.nan),
-        }
-        gamma = self._effects()[0] if which == self._WHICH[0] else None
-        if gamma is not None:
-            columns["gamma"] = spread(gamma)
-        if n is not None:
-            columns["n"] = spread(n)
-        return columns | {"sampled": spread.sampled}
+    def _request(self, arguments: Mapping[str, Any]) -> Request:
+        """Read the arguments of a public method, which passes its `locals()`."""
 
-    def _job(
-        self, caller: str, exog: Any, which: Any, total: Any, given: dict[str, Any]
-    ) -> Estimation:
-        """Bind the estimator `which` to its areas; `given` holds the model's own keywords."""
-        own = self._PREDICT_OPTIONS + self._MSE_OPTIONS * (caller != "predict")
-        options.reject_unknown(caller, given, [*options.keywords_of(getattr(self, caller)), *own])
-        chosen = {name: given[name] for name in self._PREDICT_OPTIONS if name in given}
-        rest = {name: value for name, value in given.items() if name not in chosen}
-        which, areas = options.choice(which, "which", self._WHICH), self.model._areas(exog)
-        job = Estimation(
-            areas,
-            partial(self._columns, areas, which, **chosen),
-            partial(self._configure, **rest),
-            self._N_BOOT,
+        def among(names: Iterable[str]) -> dict[str, Any]:
+            return {name: arguments[name] for name in names if name in arguments}
+
+        return Request(
+            arguments.get("exog"),
+            options.choice(arguments.get("which", "eblup"), "which", self._fit.estimators),
+            options.flag(arguments.get("total", False), "total"),
+            ResamplingOptions(**among(("n_boot", "rng", "n_jobs", "progress"))),
+            among(self._KEYWORDS),
         )
-        if which == "direct":
-            job.predictor = DirectPredictor(job.columns["direct"], job.columns["direct_se"] ** 2)
-            job.predictor.bounds = self._predictor(areas, self._WHICH[0], **chosen).bounds
-        else:
-            job.predictor = self._predictor(areas, which, **chosen)
-        if options.flag(total, "total"):
-            if areas.size is None or np.isnan(areas.size).any():
-                place = (
-                    ""
-                    if areas.size is None
-                    else f" of {in_labels(areas.labels)(np.isnan(areas.size))}"
-                )
-                raise InputError(
-                    f"Totals need the population sizes{place}. Unit-level models take pop_size or "
-                    "census; otherwise multiply the means by the sizes."
-                )
-            job.factor = areas.size
-        return job
+
+    def _prediction(self, arguments: Mapping[str, Any]) -> Prediction:
+        return Prediction(self, self._request(arguments))
+
+    def _estimates(self, prediction: Prediction, mse: Any, interval: str) -> AreaEstimates:
+        domains, request = prediction.domains, prediction.request
+        values, ends, method = prediction.mse_and_interval(mse, interval)
+        made = Provenance(
+            request.which,
+            method,
+            interval.lower(),
+            request.total,
+            domains.indicators,
+            domains.stacked,
+        )
+        estimate, columns = prediction.estimate(), prediction.columns()
+        return self._publish(EstimateTable(domains.index, estimate, values, ends, columns, made))
+
+    def _publish(self, table: EstimateTable) -> AreaEstimates:
+        return AreaEstimates(table, SmallAreaResultsWrapper(self))
+
+    def _conf_int(self, arguments: Mapping[str, Any]) -> Any:
+        alpha, method, mse = arguments["alpha"], arguments["method"], arguments["mse"]
+        if options.choice(arguments["which"], "which", ("params", "areas")) == "areas":
+            prediction = self._prediction({**arguments, "which": "eblup"})
+            options.number(alpha, "alpha", 0, 1)
+            return interval_frame(prediction.interval(mse, method), prediction.domains.index, alpha)
+        request = self._request({**arguments, "which": "eblup"})
+        asked = {"exog": request.exog, "mse": mse, "total": request.total or None}
+        asked |= {**request.resampling.changed(), **request.keywords}
+        asked["method"] = None if str(method).lower() == "normal" else method
+        options.inapplicable("to the coefficients; add which='areas'", **asked)
+        ends = super().conf_int(options.level(alpha))
+        return pd.DataFrame(ends, self.model.exog_names) if self._sample.pandas else ends
+
+    def _aggregate(self, arguments: Mapping[str, Any]) -> AreaEstimates:
+        total = options.flag(arguments["total"], "total")
+        prediction = self._prediction({**arguments, "total": False})
+        by, weights, mse = arguments["by"], arguments["weights"], arguments["mse"]
+        return self._publish(aggregate(prediction, by, weights, mse, total))
+
+    def _benchmark(self, arguments: Mapping[str, Any]) -> AreaEstimates:
+        names = ("weights", "target", "method", "by", "target_var", "mse")
+        return self._publish(benchmark(self._prediction(arguments), *(arguments[k] for k in names)))
+
+    def _start_checks(self) -> DiagnosticsBuilder:
+        areas, estimate = self.model._data.areas, None
+        if areas is not None:
+            estimate = to_sampled(
+                self._prediction({}).estimate(), areas.position, len(self._sample.labels)
+            )
+        direct = self._direct(Domains.of_sample(self._sample), Request())
+        return DiagnosticsBuilder(self._sample, direct, estimate)
+
+    def _report(self, alpha: float = 0.05) -> ModelReport:
+        areas = None
+        if self.model._data.areas is not None:
+            prediction = self._prediction({})
+            columns = {"estimate": prediction.estimate(), **prediction.columns()}
+            areas = pd.DataFrame(columns, prediction.domains.index)
+            if "analytic" in prediction.predictor.mse_methods:
+                areas["se"] = np.sqrt(prediction.predictor.formula_mse("analytic").values)
+        columns = {name: getattr(self, name) for name in ("params", "bse", "tvalues", "pvalues")}
+        coefficients = pd.DataFrame(columns, list(self._sample.names))
+        coefficients[["lower", "upper"]] = super().conf_int(alpha)
+        criteria = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        fit = type(self.model).__name__, self._sample, self._fit, self.use_t, alpha
+        numbers = coefficients, self.variance_components, criteria if np.isfinite(self.llf) else {}
+        return ModelReport(*fit, *numbers, areas, *self._area_effects_test())
 
     def _by_area(self, values: Array) -> tuple[Array, pd.Index]:
         """Spread the sampled areas' values over the table, and append those that it lacks."""
@@ -146,10 +245,56 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
         labels = areas.labels.append(sampled[rest]) if len(rest) else areas.labels
         return spread(values, 0).copy(), labels
 
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates: restricted under REML, NaN if there is none."""
+        return self._log_likelihood()
+
+    @property
+    def _parameter_count(self) -> int:
+        return len(self.params) + self.model._variance_count() + self._fit.transformation_params
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """The variance parameters in natural units, with their asymptotic standard errors."""
+        return pd.DataFrame.from_dict(self._variances(), orient="index", columns=["estimate", "se"])
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting coefficients and variance parameters."""
+        return float(2 * self._parameter_count - 2 * self.llf)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting coefficients and variance parameters."""
+        return float(np.log(self.nobs) * self._parameter_count - 2 * self.llf)
+
+    @property
+    def caic(self) -> float:
+        """The conditional AIC, which judges predictions for the sampled areas; less is better.
+
+        It is that of Han (2013) for Fay-Herriot, and of Vaida and Blanchard (2005) for the
+        unit-level models. Unlike `aic`, it compares REML fits with different covariates.
+        An estimator that it does not cover raises `InputError`.
+        """
+        return self._conditional_aic() + 2 * (
+            self._fit.transformation_params - self._fit.log_jacobian
+        )
+
+    @property
+    def fittedvalues(self) -> Array | None:
+        """The fitted values of the sample, area effects included; None after `remove_data`."""
+        return None if self._sample.rows is None else self._fitted()
+
+    @property
+    def resid(self) -> Array | None:
+        """The response less the fitted values; None after `remove_data`."""
+        return None if self._sample.rows is None else self._sample.rows.y - self._fitted()
+
     @property
     def gamma(self) -> pd.Series:
         """The weight on each area's own data; zero where there is no sample."""
-        gamma = self._effects()[0]
+        gamma = self._effects().gamma
         if gamma is None:
             raise AttributeError(f"{type(self).__name__} has no shrinkage weight gamma")
         return pd.Series(*self._by_area(gamma), name="gamma")
@@ -157,11 +302,10 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
     @property
     def random_effects(self) -> Any:
         """The predicted effect of each area; zero where there is no sample."""
-        return pd.Series(*self._by_area(self._effects()[1]), name="random_effect")
+        return pd.Series(*self._by_area(self._effects().effects), name="random_effect")
 
-    def predict(
-        self, exog: Any = None, *, which: str = "eblup", total: bool = False, **kwargs: Any
-    ) -> pd.Series:
+    @options.strict
+    def predict(self, exog: Any = None, *, which: str = "eblup", total: bool = False) -> pd.Series:
         """Return the estimate of each area, area effects included.
 
         Parameters
@@ -174,16 +318,15 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             An estimator that needs an area's own sample is NaN where there is none.
         total : bool
             Return totals instead of means. This needs population sizes.
-        **kwargs
-            Options of the model, listed with its results class.
 
         Returns
         -------
         Series
         """
-        job = self._job("predict", exog, which, total, kwargs)
-        return job.series(job.estimate(), "estimate")
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.estimate(), "estimate")
 
+    @options.strict
     def mse(
         self,
         exog: Any = None,
@@ -195,7 +338,6 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
         n_jobs: int = 1,
         progress: bool | None = None,
         total: bool = False,
-        **kwargs: Any,
     ) -> pd.Series:
         """Return the estimated mean squared error of each area's estimate.
 
@@ -215,19 +357,16 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             The number of workers; -1 uses all cores. It does not change the result.
         progress : bool, optional
             Show a progress bar. By default it appears on long runs.
-        **kwargs
-            Options of the model, listed with its results class.
 
         Returns
         -------
         Series
         """
-        job = self._job("mse", exog, which, total, kwargs)
-        return job.series(job.mse(method, Run(n_boot, rng, n_jobs, progress)), "mse")
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.mse(method), "mse")
 
-    def mse_components(
-        self, exog: Any = None, *, which: str = "eblup", **kwargs: Any
-    ) -> pd.DataFrame:
+    @options.strict
+    def mse_components(self, exog: Any = None, *, which: str = "eblup") -> pd.DataFrame:
         """Return the terms of the analytic MSE, on the scale on which the model is fitted.
 
         Parameters
@@ -243,12 +382,13 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             (the errors of units outside the sample) and ``bias`` (of g1, from a biased
             variance estimate). The MSE is g1 + g2 + 2 g3 + g4 + finite - bias.
         """
-        job = self._job("mse_components", exog, which, False, kwargs)
-        terms = job.configure(job.predictor, ("analytic",)).components()
+        prediction = self._prediction(locals())
+        terms = prediction.prepare("analytic")[0].components()
         if terms is None:
             raise InputError("This estimator's MSE has no analytic terms; use mse().")
-        return pd.DataFrame(terms, job.areas.labels, copy=True)
+        return pd.DataFrame(terms, prediction.domains.index, copy=True)
 
+    @options.strict
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -262,7 +402,6 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
         n_jobs: int = 1,
         progress: bool | None = None,
         total: bool = False,
-        **kwargs: Any,
     ) -> Any:
         """Return intervals for the coefficients or for the areas.
 
@@ -278,7 +417,7 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             Fay-Herriot's interval for sampling variances that are themselves estimates.
         mse : str or Series, optional
             The MSE method of a normal interval, or MSEs already computed.
-        exog, n_boot, rng, n_jobs, progress, total, **kwargs
+        exog, n_boot, rng, n_jobs, progress, total
             As in `mse`.
 
         Returns
@@ -287,22 +426,9 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             The lower ends in column 0 and the upper ends in column 1. Intervals of areas
             stay within the range of the estimated quantity.
         """
-        run = Run(n_boot, rng, n_jobs, progress)
-        if options.choice(which, "which", ("params", "areas")) == "params":
-            options.reject_unknown(
-                "conf_int",
-                kwargs,
-                [*options.keywords_of(self.conf_int), *self._PREDICT_OPTIONS, *self._MSE_OPTIONS],
-            )
-            asked = {"exog": exog, "mse": mse, "total": total or None, **run.given(), **kwargs}
-            asked["method"] = None if str(method).lower() == "normal" else method
-            options.inapplicable("to the coefficients; add which='areas'", **asked)
-            return self._coefficient_interval(alpha)
-        job = self._job("conf_int", exog, self._WHICH[0], total, kwargs)
-        options.number(alpha, "alpha", 0, 1)
-        interval = job.with_interval(mse, method, run, need_mse=False)[1]
-        return interval_frame(interval, job.areas.labels, alpha)
+        return self._conf_int(locals())
 
+    @options.strict
     def get_prediction(
         self,
         exog: Any = None,
@@ -315,7 +441,6 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
         n_jobs: int = 1,
         progress: bool | None = None,
         total: bool = False,
-        **kwargs: Any,
     ) -> AreaEstimates:
         """Return the estimates with their MSEs and intervals.
 
@@ -325,44 +450,92 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             A method of `mse`, or MSEs already computed.
         interval : str
             A method of `conf_int`.
-        exog, which, n_boot, rng, n_jobs, progress, total, **kwargs
+        exog, which, n_boot, rng, n_jobs, progress, total
             As in `mse`.
 
         Returns
         -------
         AreaEstimates
         """
-        job = self._job("get_prediction", exog, which, total, kwargs)
-        values, ends, method = job.with_interval(mse, interval, Run(n_boot, rng, n_jobs, progress))
-        scaled = {name: job.columns[name] * job.factor for name in ("direct", "direct_se")}
-        notes = {"Estimator": which.lower(), "Quantity": "total" if total else "mean"}
-        return AreaEstimates(
-            labels=job.areas.labels,
-            estimate=job.estimate(),
-            mse=values,
-            interval=ends,
-            columns=job.columns | scaled,
-            notes=notes | {"MSE": method, "Interval": interval.lower()},
-            results=SmallAreaResultsWrapper(self),
-        )
+        return self._estimates(self._prediction(locals()), mse, interval)
 
-    def _gain(self) -> pd.DataFrame | None:
-        """Return the table behind the summary's CVs, if it needs no resampling."""
-        if self.model._data.areas is None:
-            return None
-        job = self._job("predict", None, self._WHICH[0], False, {})
-        frame = pd.DataFrame({"estimate": job.estimate(), **job.columns}, job.areas.labels)
-        if "analytic" in job.predictor.mse_methods:
-            frame["se"] = np.sqrt(job.predictor.formula_mse("analytic").values)
-        return frame
+    @options.strict
+    def benchmark(
+        self,
+        weights: Any = None,
+        target: Any = None,
+        method: str = "difference",
+        by: Any = None,
+        *,
+        target_var: Any = None,
+        mse: str | None = None,
+        n_boot: int | None = None,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> AreaEstimates:
+        """Adjust the estimates so that their weighted mean meets a target.
 
-    def _area_effects_test(self) -> Any:
-        """Return the test of no area effects that the summary shows, if there is one."""
-        return None
+        Parameters
+        ----------
+        weights : str, Series or array_like, optional
+            Population sizes or shares: a column of the table of areas, a Series by area,
+            or values in the order of `predict`. The default is the model's sizes.
+        target : float or Series, optional
+            The mean to meet; with `by`, one for each region. The default is the weighted
+            direct estimate, which covers, and moves, only the sampled areas.
+        method : {"difference", "ratio", "optimal", "logit"}
+            Add a constant, multiply by one, add in proportion to weight times MSE, or add
+            a constant to the logits so that rates stay between 0 and 1.
+        by : str, list of str, Series or array_like, optional
+            Each area's region, for one constraint a region.
+        target_var : float or Series, optional
+            The variance of a target from an independent source; 0 if it is exact. Without
+            it, the MSE treats the target as this survey's direct estimate.
+        mse : {"analytic", "bootstrap", "double_bootstrap"}, optional
+            The default is analytic for the difference method on a linear predictor, and
+            otherwise a bootstrap that benchmarks each replicate.
+        n_boot, rng, n_jobs, progress
+            As in `mse`.
 
-    def _test_caveat(self) -> str | None:
-        """Return why that test's p-value is not to be trusted, if it is not."""
-        return None
+        Returns
+        -------
+        AreaEstimates
+            With MSEs that include the benchmarking.
+        """
+        return self._benchmark(locals())
+
+    @options.strict
+    def aggregate(
+        self,
+        by: Any = None,
+        weights: Any = None,
+        *,
+        mse: str | None = None,
+        n_boot: int | None = None,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        total: bool = False,
+    ) -> AreaEstimates:
+        """Return estimates for regions, with MSEs that count the covariance between areas.
+
+        Parameters
+        ----------
+        by, weights, mse
+            As in `benchmark`. Without `by`, all areas form one region.
+        total : bool
+            Return weighted sums instead of weighted means; the weights must then be sizes.
+        n_boot, rng, n_jobs, progress
+            As in `mse`.
+
+        Returns
+        -------
+        AreaEstimates
+            A region's ``direct`` is NaN if one of its areas has no sample, and its
+            ``direct_se`` takes the areas' samples as independent.
+        """
+        return self._aggregate(locals())
 
     @options.strict
     def summary(
@@ -388,4 +561,175 @@ class SmallAreaResults(Checks, Plots, Summing, CoefficientResults):
             A statsmodels Summary of the data, the fit, the coefficients, the variance
             components and the gain in precision over the direct estimates.
         """
-        return model_summary(self, yname, xname, title, options.level(alpha))
+        return model_summary(self._report(options.level(alpha)), yname, xname, title)
+
+    @options.strict
+    def diagnostics(self, alpha: float = 0.05, *, neighbours: Any = None) -> Diagnostics:
+        """Check the model against its data.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of each test. Of several checks, one may well fail by chance.
+        neighbours : optional
+            For Fay-Herriot, adds Moran's I: a labelled matrix, an edge list, a sparse matrix
+            or a libpysal object, as in `SpatialFayHerriot`.
+
+        Returns
+        -------
+        Diagnostics
+
+        Notes
+        -----
+        The tests are of the model, so they rest on its REML fit whatever the method, and
+        on the scale on which it is fitted. Each is in a form that keeps its level; see
+        docs/checking.md.
+        """
+        alpha = options.number(alpha, "alpha", 0, 0.5)
+        return self._diagnose(neighbours).build(alpha)
+
+    def _to_plot(self, plot: Callable[..., Any], keywords: dict[str, Any]) -> AreaEstimates:
+        """Return the estimates to plot; a missing matplotlib shows before a long bootstrap."""
+        canvas.pyplot()
+        known = options.keywords_of(plot) + options.keywords_of(self.get_prediction)
+        options.reject_unknown(plot.__name__, keywords, known)
+        return self.get_prediction(**keywords)
+
+    def plot_estimates(
+        self, *, alpha: float = 0.05, direct: bool = True, ax: Any = None, **kwargs: Any
+    ) -> Any:
+        """Plot the estimates in rising order, with their intervals and the direct estimates.
+
+        See `AreaEstimates.plot_estimates`. Further keywords go to `get_prediction`.
+        """
+        estimates = self._to_plot(self.plot_estimates, kwargs)
+        return estimates.plot_estimates(alpha=alpha, direct=direct, ax=ax)
+
+    def plot_shrinkage(self, *, alpha: float = 0.05, ax: Any = None, **kwargs: Any) -> Any:
+        """Plot the estimates and their intervals against the direct estimates.
+
+        See `AreaEstimates.plot_shrinkage`. Further keywords go to `get_prediction`.
+        """
+        return self._to_plot(self.plot_shrinkage, kwargs).plot_shrinkage(alpha=alpha, ax=ax)
+
+    def plot_cv(self, *, cv_thresholds: Any = CV_THRESHOLDS, ax: Any = None, **kwargs: Any) -> Any:
+        """Plot the CVs of the estimates beside those of the direct estimates.
+
+        See `AreaEstimates.plot_cv`. Further keywords go to `get_prediction`.
+        """
+        return self._to_plot(self.plot_cv, kwargs).plot_cv(cv_thresholds=cv_thresholds, ax=ax)
+
+    def plot_map(
+        self,
+        geodata: Any,
+        column: str = "estimate",
+        *,
+        area: Any = None,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        cv_thresholds: Any = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Map the estimates, joined to their shapes by area label.
+
+        See `AreaEstimates.plot_map`. Further keywords go to `get_prediction`.
+        """
+        geometry_of(geodata)
+        style = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "cv_thresholds": cv_thresholds, "ax": ax}
+        return self._to_plot(self.plot_map, kwargs).plot_map(geodata, column, area=area, **style)
+
+    @options.strict
+    def plot_diagnostics(self, *, fig: Any = None) -> Any:
+        """Plot the figures behind ``diagnostics``, with a panel for each that the model has.
+
+        The panels are normal quantile plots of the standardised residuals and area effects,
+        with pointwise 95% bands; the residuals against the regression part; Cook's distance
+        against leverage; and the estimates against the direct estimates. Of more than 5,000
+        values, a quantile plot shows the 500 at each end and an even selection of the rest.
+
+        Parameters
+        ----------
+        fig : Figure or SubFigure, optional
+            Where to add the panels.
+
+        Returns
+        -------
+        Figure
+        """
+        canvas.pyplot()
+        checks, rows = self.diagnostics(), self._sample.rows
+        regression = None if rows is None else rows.x @ self.params
+        return plot_diagnostics(checks.areas, checks.residuals, regression, fig)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, **kwargs: Any) -> Any:
+        """Test linear restrictions jointly, as statsmodels does; the statistic is a float.
+
+        The restrictions are rescaled first, so that the units of the covariates cannot
+        make their covariance look singular.
+        """
+        kwargs.setdefault("scalar", True)
+        if cov_p is None and invcov is None:
+            try:
+                constraint = patsy.DesignInfo(self.model.exog_names).linear_constraint(r_matrix)
+            except (patsy.PatsyError, ValueError) as error:
+                raise InputError(f"The restrictions cannot be read: {error}") from None
+            sd = np.sqrt(np.diag(self.cov_params(r_matrix=constraint.coefs)))[:, None]
+            r_matrix = constraint.coefs / sd, constraint.constants / sd
+        return LikelihoodModelResults.wald_test(
+            self, r_matrix, cov_p=cov_p, invcov=invcov, **kwargs
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the formula, with all its columns together, as statsmodels does."""
+        terms, identity = dict(self._sample.design.terms), np.eye(len(self.params))
+        added = range(len(self._sample.design.names), len(identity))
+        terms |= {self._sample.names[k]: [k] for k in added}
+        tests = [(name, identity[k]) for name, k in terms.items() if len(k) > 1 or not skip_single]
+        tests += extra_constraints or []
+        return LikelihoodModelResults.wald_test_terms(self, True, tests, combine_terms, scalar)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse, since statsmodels needs its own formula objects for this; use `t_test`."""
+        raise InputError("t_test_pairwise is not available; use t_test('C(g)[T.b] = C(g)[T.c]').")
+
+    def _parts(self) -> dict[str, Any]:
+        return {"model": self.model, "state": self._state, "use_t": self.use_t}
+
+    @classmethod
+    def _from_parts(cls, model: SmallAreaModel, state: Record, use_t: bool) -> SmallAreaResults:
+        results = cls(model, state)
+        results.use_t = use_t
+        return results
+
+    def _without_data(self) -> SmallAreaResults:
+        return self._from_parts(self.model._without_data(), self._state, self.use_t)
+
+    def remove_data(self) -> None:
+        """Forget the sample's records, keeping sums by area.
+
+        ``summary``, ``predict`` and the analytic ``mse`` still work. Other results of the
+        same model keep their data.
+        """
+        self.__dict__ = self._without_data().__dict__
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Save the results as a pickle, in a format that later versions will read.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool
+            Leave the sample's records out of the file. This object keeps them.
+        """
+        results = self._without_data() if options.flag(remove_data, "remove_data") else self
+        codec.save(SmallAreaResultsWrapper(results), fname)
+
+    load = staticmethod(codec.load)

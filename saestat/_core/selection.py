@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from .._inference.fence import Wald, adaptive_fence
+from .._inference.parallel import ResamplingPlan
 from .._inputs import options
 from .._inputs.design_matrix import ModelMatrix
 from .._inputs.messages import listing, warn
-from ..area._fay_herriot.fit import SampledAreas
 from ..exceptions import BoundaryWarning, ConvergenceWarning, InputError
 from .model import SmallAreaModel
 from .terms import Subset, Terms
+from .wrapper import SmallAreaResultsWrapper
 
 MOST_MODELS = 4096
 # A criterion must fall by more than rounding error to count as better.
@@ -105,7 +106,7 @@ def select(
     'corn_ha ~ corn_px'
     """
     if not isinstance(model, SmallAreaModel):
-        hint = " Pass results.model." * isinstance(getattr(model, "model", None), SmallAreaModel)
+        hint = " Pass results.model." if isinstance(model, SmallAreaResultsWrapper) else ""
         raise InputError(f"select needs a saestat model, not a {type(model).__name__}.{hint}")
     known = [*options.keywords_of(select)[:-1], *options.keywords_of(model.fit)]
     options.reject_unknown("select", fit_options, known)
@@ -113,24 +114,21 @@ def select(
     stepwise = options.choice(search, "search", ("stepwise", "exhaustive")) == "stepwise"
     if criterion != "fence":
         options.inapplicable(f"to criterion={criterion!r}", n_boot=n_boot, rng=rng)
-    spec = model._data
-    if not hasattr(spec, "with_terms"):
-        raise InputError(f"select cannot refit a {type(model).__name__} with fewer terms.")
-    spec.sample.require_rows("select")
-    kept = [] if keep is None else _kept(spec.sample.design, keep)
-    kept += [curve.column for curve in getattr(spec, "curves", ())]
-    terms = Terms(spec.sample, getattr(getattr(spec, "population", None), "random", None), kept)
+    data = model._data
+    data.sample.require_rows("select")
+    kept = [] if keep is None else _kept(data.sample.design, keep)
+    terms = Terms(data.sample, data.required_terms(), kept)
     final = fit_options if method is None else fit_options | {"method": method}
 
     def build(subset: Subset) -> Any:
-        return model if subset == terms.full else model._from_parts(spec=terms.reduce(spec, subset))
+        return model if subset == terms.full else model._from_parts(terms.reduce(data, subset))
 
     if criterion == "fence":
         plan = options.plan(n_boot, rng, 1, None)
         subsets, columns = _fence(_quiet_fit(model, final), terms, stepwise, plan)
     else:
         subsets, columns = _compare(build, final, criterion, terms, stepwise)
-    sizes = [len(_coefficients(spec, terms, subset)) for subset in subsets]
+    sizes = [len(data.coefficients_of(terms.columns(subset))) for subset in subsets]
     path = pd.DataFrame({"formula": map(terms.formula, subsets), "n_params": sizes, **columns})
     if stepwise:
         changes = [
@@ -148,20 +146,12 @@ def _kept(design: ModelMatrix, keep: Any) -> list[int]:
     return design.columns_of(keep, "keep")
 
 
-def _quiet_fit(model: Any, keywords: dict[str, Any]) -> Any:
+def _quiet_fit(model: SmallAreaModel, keywords: dict[str, Any]) -> Any:
     """Fit a candidate, whose warnings would seem to be about the chosen model."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BoundaryWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         return model.fit(**keywords)
-
-
-def _coefficients(spec: Any, terms: Terms, subset: Subset) -> list[int]:
-    """Return the coefficients of some terms, with their contextual means and any other extras."""
-    columns, first = terms.columns(subset), len(terms.design.names)
-    context = getattr(getattr(spec, "population", None), "contextual", ())
-    gone = [first + k for k, column in enumerate(context) if column not in columns]
-    return columns + [k for k in range(first, len(spec.sample.names)) if k not in gone]
 
 
 def _compare(
@@ -204,12 +194,10 @@ def _compare(
     return subsets, {criterion: values, "chosen": [subset == winner for subset in subsets]}
 
 
-def _require_likelihood(model: Any, keywords: dict[str, Any], criterion: str) -> None:
+def _require_likelihood(model: SmallAreaModel, keywords: dict[str, Any], criterion: str) -> None:
     """Raise unless the model has a maximum likelihood fit."""
-    reason = "it has no likelihood"
-    if isinstance(data := getattr(model._data, "data", None), SampledAreas) and data.exact.any():
-        reason = "with zero_var='exact' the likelihood has no maximum"
-    elif "method" in options.keywords_of(model.fit):
+    reason = model._data.ml_obstacle()
+    if reason is None and "method" in options.keywords_of(model.fit):
         try:
             if np.isfinite(_quiet_fit(model, keywords).llf):
                 return
@@ -217,15 +205,15 @@ def _require_likelihood(model: Any, keywords: dict[str, Any], criterion: str) ->
             reason = str(error).rstrip(".")
     raise InputError(
         f"criterion={criterion!r} needs a maximum likelihood fit of this {type(model).__name__}: "
-        f"{reason}. criterion='fence' needs none."
+        f"{reason or 'it has no likelihood'}. criterion='fence' needs none."
     )
 
 
 def _fence(
-    results: Any, terms: Terms, stepwise: bool, plan: Any
+    results: Any, terms: Terms, stepwise: bool, plan: ResamplingPlan
 ) -> tuple[list[Subset], dict[str, Any]]:
     """Search by the fence, from the fit of the full model."""
-    spec, cov = results.model._data, np.asarray(results.cov_params())
+    data, cov = results.model._data, np.asarray(results.cov_params())
     if not results.converged or not np.isfinite(cov).all():
         raise InputError(
             "The fence needs a converged fit of the full model, with finite standard errors. "
@@ -234,12 +222,12 @@ def _fence(
     wald = Wald(np.asarray(results.params), cov)
 
     def misfit(subset: Subset) -> float:
-        return float(wald(_coefficients(spec, terms, subset))[0])
+        return float(wald(data.coefficients_of(terms.columns(subset)))[0])
 
     subsets = [terms.full] if stepwise else terms.all(MOST_MODELS)
     while stepwise and (smaller := [s for _, s in terms.moves(subsets[-1]) if s < subsets[-1]]):
         subsets.append(min(smaller, key=misfit))
-    candidates = [_coefficients(spec, terms, subset) for subset in subsets]
+    candidates = [data.coefficients_of(terms.columns(subset)) for subset in subsets]
     fence = adaptive_fence(wald, candidates, plan.n_boot, plan.generator())
     order = np.arange(len(subsets)) if stepwise else fence.ranking
     return [subsets[k] for k in order], {

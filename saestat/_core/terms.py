@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 from itertools import combinations
-from typing import Any
 
 from .._inputs.design_matrix import ModelMatrix
 from .._inputs.messages import listing
 from .._inputs.sample import Sample
 from ..exceptions import InputError
+from .model import ModelData
 
 Subset = frozenset[str]
 _POWER = re.compile(r"I\((.+)\*\*(\d+)\)")
@@ -22,13 +22,13 @@ class Terms:
     Parameters
     ----------
     sample : Sample
-    random : ModelMatrix, optional
-        The random part, whose terms stay in the fixed part.
+    required : set of str
+        The terms that the model cannot do without.
     keep : list of int
         Other columns whose terms stay.
     """
 
-    def __init__(self, sample: Sample, random: ModelMatrix | None, keep: list[int]) -> None:
+    def __init__(self, sample: Sample, required: set[str], keep: list[int]) -> None:
         self.sample, self.design = sample, sample.design
         design = self.design
         self.names = list(design.terms)
@@ -39,10 +39,10 @@ class Terms:
             if not any(b.factors for b in design.blocks if b.term == name)
         )
         fixed = {name for name, columns in design.terms.items() if set(keep) & set(columns)}
-        if random is not None:
-            ours, slopes = _factors(design), list(_factors(random).values())
-            fixed |= {name for name in self.names if ours[name] in slopes}
-        self.full, self.smallest = frozenset(self.names), self._closed(fixed | self.constant)
+        self.full, self.smallest = (
+            frozenset(self.names),
+            self._closed(fixed | required | self.constant),
+        )
         if not any(self.moves(self.full)):
             raise InputError(
                 f"There is nothing to choose: every term ({listing(self.names)}) must stay, being "
@@ -89,16 +89,16 @@ class Terms:
             parts = parts if self.constant else ["0", *parts]
         return f"{self.sample.response} ~ {' + '.join(parts)}"
 
-    def reduce(self, spec: Any, subset: Subset) -> Any:
+    def reduce(self, data: ModelData, subset: Subset) -> ModelData:
         """Return the record of the model with some terms."""
         design = ModelMatrix(
             self.design.factors, tuple(b for b in self.design.blocks if b.term in subset)
         )
         formula = None if self.sample.formula is None else self.formula(subset)
-        return spec.with_terms(design, self.columns(subset), formula)
+        return data.with_terms(design, self.columns(subset), formula)
 
 
-def _factors(design: ModelMatrix) -> dict[str, Subset]:
+def term_factors(design: ModelMatrix) -> dict[str, Subset]:
     """Return the names of each term's factors."""
     factors = dict.fromkeys(design.terms, frozenset[str]())
     for block in design.blocks:
@@ -108,11 +108,11 @@ def _factors(design: ModelMatrix) -> dict[str, Subset]:
 
 def _requirements(design: ModelMatrix) -> dict[str, set[str]]:
     """Return the terms that each term needs beside it."""
-    factors = _factors(design)
+    factors = term_factors(design)
     categorical = {factor.name for factor in design.factors if factor.levels is not None}
     needs = {
-        name: {other for other in factors if factors[other] < term_factors}
-        for name, term_factors in factors.items()
+        name: {other for other in factors if factors[other] < parts}
+        for name, parts in factors.items()
     }
     powers = {}
     for name in factors:
@@ -122,11 +122,11 @@ def _requirements(design: ModelMatrix) -> dict[str, set[str]]:
     # A factor's coding leaves out what earlier terms span. Without those terms the same formula
     # would mean other columns: in "0 + a + b", b lacks the level that a supplies.
     supplier: dict[Subset, str] = {}
-    for name, term_factors in factors.items():
+    for name, parts in factors.items():
         base, power = powers[name]
         needs[name] |= {other for other, (b, k) in powers.items() if b == base and k < power}
-        levels = term_factors & categorical
+        levels = parts & categorical
         for count in range(len(levels) + 1):
             for part in combinations(levels, count):
-                needs[name].add(supplier.setdefault(term_factors - levels | frozenset(part), name))
+                needs[name].add(supplier.setdefault(parts - levels | frozenset(part), name))
     return needs

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from .._inference.fit_summary import AreaEffects, DirectEstimates
 from .._inference.hypothesis_test import HypothesisTest
 from .._inputs.messages import show
+from .._inputs.sample import Sample
+from .._numerics.direct import weighted_means
 from .._numerics.record import Array
 from .linear_mixed import WhitenedModel
-from .statistics import Influence, coverage_test, explained_share, normality, shape_of, strongest
-from .table import Check
+from .statistics import (
+    Influence,
+    coverage_test,
+    explained_share,
+    normality,
+    pooled_unit_variance,
+    shape_of,
+    strongest,
+)
+from .table import Check, Diagnostics
 
 ERRORS, EFFECTS = "Normality of unit errors", "Normality of area effects"
 FIT, BIAS, COVERAGE = "Goodness of fit", "Bias regression", "Coverage"
@@ -22,16 +32,59 @@ REMOVED = "it needs the records that remove_data() removed"
 NOT_NORMAL = "this estimator does not rest on a normal linear model"
 NO_POPULATION = "it needs pop_means or census"
 
+_COLUMNS = ("std_effect", "leverage", "cooks_distance", "direct", "estimate")
 
-@dataclass
+
 class DiagnosticsBuilder:
-    """What a model's checks have found so far; `areas` holds columns by sampled area."""
+    """Gathers a model's checks. `direct`, `estimate` and `areas` are by sampled area."""
 
-    labels: pd.Index
-    checks: dict[str, Check] = field(default_factory=dict)
-    areas: dict[str, Array] = field(default_factory=dict)
-    residuals: Array | None = None
-    covariates: pd.DataFrame | None = None
+    def __init__(self, sample: Sample, direct: DirectEstimates, estimate: Array | None) -> None:
+        self.rows, self.labels, self.direct = sample.rows, sample.labels, direct
+        self.checks: dict[str, Check] = {}
+        self.areas = {"direct": direct.estimate}
+        if estimate is not None:
+            self.areas["estimate"] = estimate
+        self.residuals: Array | None = None
+        self.covariates: pd.DataFrame | None = None
+
+    def build(self, alpha: float) -> Diagnostics:
+        """Return the checks, judged at the level alpha."""
+        residuals = None
+        if self.rows is not None and self.residuals is not None:
+            residuals = pd.Series(self.residuals, self.rows.index, name="std_resid", copy=True)
+        columns = {name: self.areas[name] for name in _COLUMNS if name in self.areas}
+        areas = pd.DataFrame(columns, self.labels, copy=True)
+        return Diagnostics(self.checks, alpha, residuals, areas, self.covariates)
+
+    def without_model(self, reason: str, resid: Array | None, effects: AreaEffects) -> None:
+        """Add what needs only estimates and residuals, and the reason why there is no more."""
+        self.mark_unavailable(reason, EFFECTS, FIT, BIAS)
+        self.design_coverage()
+        self.mark_unavailable(reason, INFLUENCE, R_SQUARED)
+        if resid is not None:
+            self.residuals = _robustly_scaled(resid)
+        if effects.gamma is not None and effects.gamma.all():
+            self.areas["std_effect"] = _robustly_scaled(effects.effects / np.sqrt(effects.gamma))
+
+    def design_coverage(self) -> None:
+        """Check the estimates against the direct estimates' own margins of error."""
+        direct, rows = self.direct, self.rows
+        if "estimate" not in self.areas:
+            return self.mark_unavailable(NO_POPULATION, COVERAGE)
+        variance, n = direct.variance, direct.n
+        # A variance from two or three units is too often near zero to standardise by.
+        if n is not None and direct.weighted:
+            if rows is None:
+                return self.mark_unavailable(REMOVED, COVERAGE)
+            # Unequal weights bias the design variance of a small sample downwards.
+            w, codes = rows.extras["weights"], rows.codes
+            unit = pooled_unit_variance(weighted_means(rows.y, codes, len(n))[1], n)
+            pooled = unit * np.bincount(codes, w * w) / np.bincount(codes, w) ** 2
+            variance = np.fmax(variance, pooled)
+        elif n is not None:
+            variance = np.fmax(variance, pooled_unit_variance(variance, n) / n)
+        se = np.sqrt(np.where(variance > 0, variance, np.nan))
+        self.coverage((direct.estimate - self.areas["estimate"]) / se)
 
     def mark_unavailable(self, reason: str, *names: str) -> None:
         """Record that some checks cannot be made."""
@@ -129,3 +182,9 @@ def describe(tested: Array, standardised: Array, labels: pd.Index, noun: str) ->
         f"{_extreme(standardised, labels)} lies furthest out, at "
         f"{np.nanmax(np.abs(standardised)):.1f} standard deviations"
     )
+
+
+def _robustly_scaled(resid: Array) -> Array:
+    """Divide by the median absolute residual, so that outliers do not hide themselves."""
+    scale = np.median(np.abs(resid)) / special.ndtri(0.75) or np.sqrt(np.mean(resid**2))
+    return resid / scale if scale > 0 else resid

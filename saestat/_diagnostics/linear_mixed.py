@@ -15,10 +15,9 @@ import numpy as np
 from scipy import sparse, stats
 
 from .._inference.hypothesis_test import HypothesisTest
-from .._numerics.linalg import Gram, batch_matvec, dot, indicator_matrix, transpose
+from .._numerics.linalg import Gram, dot, indicator_matrix
 from .._numerics.profile_likelihood import Regression, Within
 from .._numerics.record import Array
-from ..unit._linear.sufficient_stats import DesignSums, ResponseSums
 from .statistics import FLAT, added_columns, chi2_test, scored
 
 
@@ -54,31 +53,6 @@ class WhitenedModel:
         shape, vectors = np.linalg.eigh(root[:, None] * effects * root)
         dense = vectors.T * root
         return cls(dense @ x, dense @ y, np.maximum(shape, 0), 1.0, [dense])
-
-    @classmethod
-    def of_units(
-        cls, layout: DesignSums, response: ResponseSums, ratio: Array, prior: Array
-    ) -> WhitenedModel:
-        """Rotate a unit-level model; `prior` holds the rows that penalise some coefficients."""
-        (m, q, p), a = layout.x.shape, float(ratio.any())
-        signal = layout.r @ (ratio if a else np.eye(q)) @ transpose(layout.r)
-        # Rows that do not exist get a negative variance, by which they are found again.
-        shape, vectors = np.linalg.eigh(signal - np.eye(q) * ~layout.live[:, :, None])
-        shape, turn = shape.ravel(), transpose(vectors)
-        live, extra = shape > -0.5, len(layout.within) + len(prior)
-        shape = np.where(shape > 1e-12 * shape.max(), shape, 0)
-        codes = np.r_[np.repeat(np.arange(m), q)[live], np.zeros(extra, int)]
-        z = np.vstack([(turn @ layout.r).reshape(-1, q)[live], np.zeros((extra, q))])
-        y = batch_matvec(turn, response.y[0]).ravel()[live]
-        return cls(
-            np.vstack([(turn @ layout.x).reshape(-1, p)[live], layout.within, prior]),
-            np.r_[y, response.within[0], np.zeros(len(prior))],
-            np.r_[shape[live], np.zeros(extra)],
-            a,
-            [indicator_matrix(codes, m, column) for column in z.T],
-            float(response.rss[0]),
-            layout.df,
-        )
 
     @cached_property
     def root(self) -> Array:

@@ -34,12 +34,12 @@ def f_test(explained: float, added: int, total: float, df: int) -> HypothesisTes
     return HypothesisTest(statistic, added, float(special.fdtrc(added, df - added, statistic)))
 
 
-def strongest(outcomes: Iterable[HypothesisTest | None]) -> HypothesisTest | None:
+def strongest(tests: Iterable[HypothesisTest | None]) -> HypothesisTest | None:
     """Return the most significant of several tests, with Bonferroni's p-value."""
-    made = [outcome for outcome in outcomes if outcome is not None]
+    made = [test for test in tests if test is not None]
     if not made:
         return None
-    best = min(made, key=lambda outcome: (outcome.pvalue, -abs(outcome.statistic)))
+    best = min(made, key=lambda test: (test.pvalue, -abs(test.statistic)))
     return best._replace(pvalue=min(best.pvalue * len(made), 1.0))
 
 

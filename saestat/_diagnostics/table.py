@@ -16,7 +16,7 @@ from .._report.tables import Report, Table
 class Check(NamedTuple):
     """One check. `fault` is said if it fails, and `note` otherwise."""
 
-    outcome: HypothesisTest
+    test: HypothesisTest
     note: str
     fault: str = ""
 
@@ -68,7 +68,7 @@ class Diagnostics:
         covariates: pd.DataFrame | None = None,
     ) -> None:
         names = pd.Index(list(checks), name="check")
-        table = pd.DataFrame([check.outcome for check in checks.values()], names, dtype=float)
+        table = pd.DataFrame([check.test for check in checks.values()], names, dtype=float)
         failed = table["pvalue"] < alpha
         table["passed"] = (~failed).astype("boolean").mask(table["pvalue"].isna())
         table["note"] = [check.fault if failed[k] else check.note for k, check in checks.items()]

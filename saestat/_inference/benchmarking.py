@@ -75,7 +75,10 @@ class Benchmark:
     mse: Array | None = None
 
     def adjust(self, estimate: Array, target: Array, mse: Array | None = None) -> Array:
-        """Return benchmarked (batch, areas) estimates for (batch, regions) targets."""
+        """Return benchmarked (batch, areas) estimates for (batch, regions) targets.
+
+        The optimal method adds W mse gap / sum W^2 mse, for shares W (Wang, Fuller and Qu 2008).
+        """
         regions, codes = self.regions, self.regions.codes
         current = regions.mean(estimate)
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -75,8 +75,9 @@ def bootstrap_mse(
 ) -> MSEResult:
     """Return the bootstrap MSE, with `double` bias-corrected as in Hall and Maiti (2006).
 
-    `errors` maps replicates to the errors of a derived quantity, whose value on the real
-    data is `estimate`.
+    With u and v the mean squared errors of the two phases, that is 2 u - v if u >= v, and
+    u exp(u / v - 1) otherwise. `errors` maps replicates to the errors of a derived quantity,
+    whose value on the real data is `estimate`.
     """
     defined = np.isfinite(predictor.estimate() if estimate is None else estimate)
     task = partial(_squares, partial(_draw, predictor, errors, defined, double, plan))

@@ -43,8 +43,9 @@ class Interval(Record):
     symmetric: bool = False
 
     def ends(self, alpha: float) -> Array:
-        """Return the (2, areas) lower and upper ends at level 1 - alpha."""
+        """Return the (2, ..., areas) lower and upper ends at level 1 - alpha."""
         levels = np.array([1 - alpha / 2, alpha / 2])
+        stacked = levels.reshape(2, *[1] * self.centre.ndim)
         if self.pivots is not None:
             # The k-th of B draws cuts off k / (B + 1) of the distribution.
             if self.symmetric:
@@ -53,9 +54,9 @@ class Interval(Record):
             else:
                 quantiles = np.quantile(self.pivots, levels, axis=0, method="weibull")
         elif self.df is not None:
-            quantiles = special.stdtrit(self.df, levels[:, None])
+            quantiles = special.stdtrit(self.df, stacked)
         else:
-            quantiles = special.ndtri(levels)[:, None]
+            quantiles = special.ndtri(stacked)
         ends = self.centre - self.scale * quantiles
         if self.transformation is not None:
             ends = TRANSFORMATIONS[self.transformation].inverse(ends)

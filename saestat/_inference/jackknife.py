@@ -25,7 +25,11 @@ def _deletions(
 
 
 def jackknife_mse(predictor: Predictor, plan: ResamplingPlan) -> MSEResult:
-    """Return the delete-one-area jackknife MSE of Jiang, Lahiri and Wan (2002)."""
+    """Return the delete-one-area jackknife MSE of Jiang, Lahiri and Wan (2002).
+
+    It is g1 + (m - 1) / m sum_l [(estimate_l - estimate)^2 - (g1_l - g1)], l being the area
+    that the parameters were estimated without.
+    """
     estimate, leading, m = (
         predictor.estimate(),
         predictor.mse_at_known_params(),

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._numerics.record import Array, join, take
 from .intervals import UNBOUNDED, Interval
+from .parallel import ResamplingPlan
 
 # What a refit may raise on unlucky data. It fails that replicate alone.
 FAILURES = (np.linalg.LinAlgError, ArithmeticError)
@@ -25,7 +26,11 @@ def block_size(cells: int) -> int:
 
 
 class MSEResult(NamedTuple):
-    """MSE estimates; where a bias correction was dropped; failed refits; any other doubt."""
+    """Estimated MSEs by domain.
+
+    `uncorrected` marks where a bias correction was skipped because it made the MSE negative.
+    `failed` of `tried` refits were left out. `caveat` is raised as an InferenceWarning.
+    """
 
     values: Array
     uncorrected: Array | None = None
@@ -41,14 +46,17 @@ def bias_corrected(plain: Array, correction: Array) -> MSEResult:
 
 
 def second_order_mse(terms: dict[str, Array]) -> MSEResult:
-    """Add up MSE terms: g3 counts twice, since g1 at estimates falls short by it."""
+    """Return g1 + g2 + 2 g3 + g4 + finite - bias (Prasad and Rao 1990; Datta and Lahiri 2000).
+
+    g3 counts twice, since g1 at the estimated variances falls short by it.
+    """
     plain = sum(v * (2 if k == "g3" else 1) for k, v in terms.items() if k != "bias")
     return bias_corrected(np.asarray(plain), terms.get("bias", np.zeros(())))
 
 
 @dataclass
 class BootstrapSample:
-    """A batch of bootstrap worlds; arrays are (batch, areas).
+    """A batch of bootstrap replicates; arrays are (batch, areas).
 
     Attributes
     ----------
@@ -102,8 +110,7 @@ class ErrorCovariance:
 class Predictor(ABC):
     """One estimator, bound to a fit and to a table of areas.
 
-    A subclass supplies `estimate` and `replicate`, and whichever other methods its
-    `mse_methods` need.
+    A subclass supplies `estimate`, and whichever other methods its `mse_methods` need.
 
     Attributes
     ----------
@@ -134,6 +141,7 @@ class Predictor(ABC):
     transformation: str | None = None
     symmetric: bool = False
     block: int = 10
+    default_n_boot: int = 1000
     vectorised: bool = True
     n_sampled: int = 0
 
@@ -141,9 +149,9 @@ class Predictor(ABC):
     def estimate(self) -> Array:
         """Return the estimates; NaN where this estimator has none."""
 
-    @abstractmethod
     def replicate(self, fit: Any, rng: np.random.Generator, size: int) -> BootstrapSample:
         """Draw `size` data sets from `fit` (a batch of one or of `size`), refit and predict."""
+        raise ValueError("this estimator has no bootstrap")
 
     def formula_mse(self, method: str) -> MSEResult:
         """Return an MSE that needs no resampling."""
@@ -151,6 +159,10 @@ class Predictor(ABC):
 
     def components(self) -> dict[str, Array] | None:
         """Return the terms of the analytic MSE, if it has any."""
+        return None
+
+    def monte_carlo_var(self) -> Array | None:
+        """Return the simulation variances of the estimates, if they are simulated."""
         return None
 
     def mse_at_known_params(self) -> Array | None:
@@ -162,18 +174,21 @@ class Predictor(ABC):
         raise ValueError("this estimator has no jackknife")
 
     def refit_positive(self) -> Predictor:
-        """Return the predictor on which bootstrap intervals rest: one with no zero variance."""
+        """Refit by an adjusted likelihood, so that sigma2_v > 0.
+
+        The pivot (estimate - truth) / sqrt(g1) of a bootstrap interval is undefined at zero.
+        """
         return self
 
     def on_model_scale(self) -> Predictor:
         """Return this predictor without the way back from `transformation`."""
         return self
 
-    def reseed(self, plan: Any) -> None:  # noqa: B027
+    def reseed(self, plan: ResamplingPlan) -> None:  # noqa: B027
         """Take the user's seed, if the estimate itself is simulated."""
 
-    def t_interval(self) -> Interval:
-        """Return the interval that allows for estimated sampling variances."""
+    def t_intervals(self) -> Interval:
+        """Return the (batch, areas) intervals that allow for estimated sampling variances."""
         raise ValueError("this estimator has no t interval")
 
     def interval_caveat(self, method: str) -> str | None:
@@ -183,6 +198,31 @@ class Predictor(ABC):
     def errors(self) -> ErrorCovariance | None:
         """Return the structure of the errors, if the estimator is linear."""
         return None
+
+
+class BatchPredictor(Predictor):
+    """A predictor whose formulas take a batch of data sets, so that simulations can use them.
+
+    The real data are a batch of one.
+    """
+
+    @abstractmethod
+    def estimates(self) -> Array:
+        """Return the (batch, areas) estimates."""
+
+    @abstractmethod
+    def formula_mses(self, method: str) -> MSEResult:
+        """Return the (batch, areas) MSEs of a method that needs no resampling."""
+
+    def estimate(self) -> Array:
+        """Return the estimates."""
+        return self.estimates()[0]
+
+    def formula_mse(self, method: str) -> MSEResult:
+        """Return an MSE that needs no resampling."""
+        mse = self.formula_mses(method)
+        uncorrected = None if mse.uncorrected is None else mse.uncorrected[0]
+        return mse._replace(values=mse.values[0], uncorrected=uncorrected)
 
 
 class UnbatchedPredictor(Predictor):
@@ -231,7 +271,3 @@ class DirectPredictor(Predictor):
     def formula_mse(self, method: str) -> MSEResult:
         """Return their variances."""
         return MSEResult(self.variances)
-
-    def replicate(self, fit: Any, rng: np.random.Generator, size: int) -> BootstrapSample:
-        """Refuse: `mse_methods` offers no bootstrap."""
-        raise ValueError("direct estimates have no model bootstrap")

@@ -153,8 +153,8 @@ def _matrix(matrix: Any, labels: pd.Index, ids: Any = None) -> _Links:
     row_labels = labels if ids is None else _labels(ids)
     if matrix.shape != (len(row_labels),) * 2:
         raise InputError(
-            f"neighbours has the shape {matrix.shape}, but there are {len(row_labels):,} areas. With "
-            "neighbours=(matrix, labels), its areas are joined to the data by label."
+            f"neighbours has the shape {matrix.shape}, but there are {len(row_labels):,} areas. "
+            "With neighbours=(matrix, labels), its areas are joined to the data by label."
         )
     if not sparse.issparse(matrix):
         try:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import inspect
 import numbers
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -148,3 +150,16 @@ def plan(n_boot: Any, rng: Any, n_jobs: Any, progress: Any, default: int = 1000)
     replicates = default if n_boot is None else count(n_boot, "n_boot", 2)
     shown = None if progress is None else flag(progress, "progress")
     return ResamplingPlan(replicates, seed_of(rng), int(n_jobs), shown)
+
+
+def import_optional(module: str, name: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {package}. Run `pip install ".[{name}]"` in a clone of saestat, or '
+            f"`pip install {package}`.",
+            name=package,
+        ) from error

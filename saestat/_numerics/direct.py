@@ -26,7 +26,8 @@ def weighted_means(
     """Return area means and their with-replacement variances; NaN for one unit.
 
     These are the formulas of Hidiroglou and You (2016), Table 3.1: the sample mean without
-    weights, Hajek's with them, and Horvitz and Thompson's with population `sizes` too.
+    weights, Hajek's with them, and Horvitz and Thompson's with population `sizes` too. Hajek's
+    variance is n / (n - 1) sum w^2 (y - mean)^2 / (sum w)^2.
     """
     n = np.bincount(codes, minlength=areas)
     mean, scores, total = linearised_scores(y, codes, areas, weights, sizes)

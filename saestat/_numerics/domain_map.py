@@ -32,3 +32,8 @@ class DomainMap:
         out = np.take(values, self.position, axis=axis)
         np.moveaxis(out, axis, 0)[~self.sampled] = fill
         return out
+
+
+def to_sampled(values: Array, position: Array, n_sampled: int) -> Array:
+    """Carry rows of a table of areas to the sampled areas; NaN where it lacks one."""
+    return DomainMap(invert_index(position, n_sampled), len(position))(values, 0, np.nan)

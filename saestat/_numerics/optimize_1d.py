@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .optimizer_run import OptimizerRun, Optimum
 from .record import Array
 
 # The criteria are analytic within pi of the real axis in log(variance + shift), so no
@@ -45,7 +46,7 @@ def maximise(
     shift: float,
     limit: float,
     prefer_interior: bool = False,
-) -> tuple[Array, Array]:
+) -> Optimum:
     """Find the highest peak of each data set's criterion.
 
     Parameters
@@ -61,7 +62,7 @@ def maximise(
 
     Returns
     -------
-    variance, converged : ndarray
+    Optimum
     """
 
     def variance(t: Array) -> Array:
@@ -86,7 +87,7 @@ def maximise(
 
     lower = _STEP * np.maximum(nodes - 1, 0)
     upper = _STEP * np.minimum(nodes + 1, values.shape[1] - 1)
-    t, converged = find_decreasing_root(slope, start, curvature, lower, upper)
+    t, converged, run = find_decreasing_root(slope, start, curvature, lower, upper)
     a = variance(t)
     if len(rows) > len(values):
         height = np.zeros(len(rows))
@@ -95,7 +96,7 @@ def maximise(
         order = np.lexsort((-height, rows))
         best = order[np.unique(rows[order], return_index=True)[1]]
         a, converged = a[best], converged[best]
-    return a, converged
+    return Optimum(a, converged, run.replace(algorithm="grid, then secant"))
 
 
 def _peaks(values: Array, prefer_interior: bool) -> tuple[Array, Array]:
@@ -138,16 +139,16 @@ def find_decreasing_root(
     derivative: Array,
     lower: Array,
     upper: Array,
-) -> tuple[Array, Array]:
+) -> Optimum:
     """Find where each function of a batch falls through zero, by guarded secant steps.
 
     `function(t, active)` evaluates the members `active`. One that starts at an end of
-    its bracket and points outward stays there. Returns the roots and which converged.
+    its bracket and points outward stays there.
     """
     root, converged = start.copy(), np.zeros(len(start), dtype=bool)
     active, t = np.arange(len(start)), start
     previous: tuple[Array, Array] | None = None
-    for _ in range(_MAX_STEPS):
+    for step in range(1, _MAX_STEPS + 1):  # noqa: B007
         f = function(t, active)
         lower, upper = np.where(f > 0, t, lower), np.where(f > 0, upper, t)
         with np.errstate(all="ignore"):
@@ -159,11 +160,11 @@ def find_decreasing_root(
         # The first derivative is only a guess, so its step must be smaller to count.
         tolerance = _TOLERANCE if previous is not None else _TOLERANCE**2
         done = (inside & (abs(proposal - t) < tolerance)) | (upper - lower < 1e-11)
-        root[active] = proposal
+        root[active], change = proposal, abs(proposal - t)
         converged[active] = done & np.isfinite(f)
         go = ~done & np.isfinite(f)
         if not go.any():
             break
         previous = t[go], f[go]
         active, t, lower, upper = active[go], proposal[go], lower[go], upper[go]
-    return root, converged
+    return Optimum(root, converged, OptimizerRun("secant", step, float(change.max()), _TOLERANCE))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from .linalg import batch_matvec, dot, transpose
+from .optimizer_run import OptimizerRun, Optimum
 from .record import Array
 
 # function(points, rows) is the criterion of data set rows[k] at points[k], or at the one point.
@@ -25,10 +26,8 @@ _RIVAL = 1.5
 _MAX_STEPS = 100
 
 
-def maximise_box(
-    function: Surface, size: int, grid: Array, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """Return the (size, d) highest peaks within the bounds, and which searches converged.
+def maximise_box(function: Surface, size: int, grid: Array, lower: Array, upper: Array) -> Optimum:
+    """Return the (size, d) highest peaks within the bounds.
 
     `grid` holds starting points, with the shape (nodes, nodes, d).
     """
@@ -38,12 +37,12 @@ def maximise_box(
     around = ndimage.maximum_filter(values.reshape(size, *grid.shape[:2]), (1, 3, 3))
     peak = (values >= around.reshape(size, -1)) & (values >= values.max(axis=1)[:, None] - _RIVAL)
     rows, start = np.nonzero(peak)
-    points, heights, converged = _climb(
+    (points, converged, run), heights = _climb(
         function, nodes[start], values[rows, start], rows, lower, upper
     )
     order = np.lexsort((-heights, rows))
     best = order[np.unique(rows[order], return_index=True)[1]]
-    return points[best], converged[best]
+    return Optimum(points[best], converged[best], run)
 
 
 def derivatives(
@@ -85,11 +84,11 @@ def _direction(gradient: Array, hessian: Array, low: Array, high: Array) -> Arra
 
 def _climb(
     function: Surface, points: Array, values: Array, rows: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Optimum, Array]:
     converged, active = np.zeros(len(rows), dtype=bool), np.flatnonzero(np.isfinite(values))
-    for _ in range(_MAX_STEPS):
-        if not len(active):
-            break
+    steps, gain = 0, np.zeros(0)
+    while len(active) and steps < _MAX_STEPS:
+        steps += 1
         x = points[active]
         gradient, hessian = derivatives(function, x, values[active], rows[active], lower, upper)
         sound = np.isfinite(hessian).all(axis=(1, 2))
@@ -113,4 +112,5 @@ def _climb(
             done[trying[flat]], trying = True, trying[~flat]
         converged[active[done]] = gain[done] < 1e-3
         active = active[~done]
-    return points, values, converged
+    run = OptimizerRun("grid, then Newton", steps, float(gain.max(initial=0)), _LEAST_GAIN)
+    return Optimum(points, converged, run), values

@@ -14,6 +14,7 @@ import numpy as np
 
 from .linalg import Gram, dot, require_rank
 from .optimize_1d import maximise
+from .optimizer_run import Optimum
 from .record import Array
 
 ALL = slice(None)
@@ -131,7 +132,9 @@ class Regression:
 class Likelihood:
     """The log-likelihood in a, profiled over the coefficients and any unknown scale.
 
-    `method` is a key of LIKELIHOODS. Constants are left out.
+    It is -(log|V| + r'V^-1 r) / 2, less log|X'V^-1 X| / 2 under REML, plus log a (Li and Lahiri
+    2010) or log arctan(sum gamma) / m (Yoshimori and Lahiri 2014). `method` is a key of
+    LIKELIHOODS.
     """
 
     data: Regression
@@ -181,8 +184,8 @@ class Likelihood:
             return slope / 2 + change / ((1 + gamma**2) * np.arctan(gamma) * self.data.m)
         return slope / 2
 
-    def maximise(self) -> tuple[Array, Array]:
-        """Return the maximising a of each response, and whether the search converged."""
+    def maximise(self) -> Optimum:
+        """Return the maximising a of each response."""
         data = self.data
         if data.known_scale:
             high = 2 * data.upper_bound()
@@ -201,10 +204,10 @@ class Likelihood:
             limit = max(limit, 1e6 * high)
         # An exact row makes the full likelihood unbounded at zero: a spike, not a fit.
         spike = data.exact and self.method == "ml"
-        a, converged = maximise(
+        optimum = maximise(
             self, low=low, high=high, shift=shift, limit=limit, prefer_interior=spike
         )
-        return data.snapped(a), converged
+        return optimum._replace(point=data.snapped(optimum.point))
 
 
 def normal_loglike(nobs: int, logdet: float, rss: float, cov_beta: Array | None = None) -> float:
@@ -215,3 +218,8 @@ def normal_loglike(nobs: int, logdet: float, rss: float, cov_beta: Array | None 
     if cov_beta is not None:
         nobs, logdet = nobs - len(cov_beta), logdet - np.linalg.slogdet(cov_beta)[1]
     return float(-(nobs * np.log(2 * np.pi) + logdet + rss) / 2)
+
+
+def in_user_units(restricted_loglike: float, basis: Array) -> float:
+    """Return the restricted log-likelihood of the design x, from that of x @ basis."""
+    return restricted_loglike + float(np.linalg.slogdet(basis)[1])

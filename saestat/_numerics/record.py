@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +15,7 @@ R = TypeVar("R", bound="Record")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
-    """Base of the frozen dataclasses that make up a saved result.
-
-    The class name and the field names are part of the saved format: a class may move
-    and may gain fields with defaults, but a rename needs a migration.
-    """
-
-    kinds: ClassVar[dict[str, type[Record]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        known = Record.kinds.setdefault(cls.__name__, cls)
-        if known.__module__ != cls.__module__:
-            raise TypeError(f"two records are named {cls.__name__}")
-        Record.kinds[cls.__name__] = cls
+    """Base of the frozen dataclasses that make up a result; `_saving/tags.txt` lists the saved."""
 
     def __post_init__(self) -> None:
         # Pickling repacks strided views, which would change the last digit of later sums.

@@ -10,13 +10,12 @@ from typing import Any
 
 import pandas as pd
 
+from .._inputs.options import import_optional
 from ..exceptions import InputError
 from . import render
 from .digits import Number, figure, printed
 from .escape import plain, width
 from .export import AreaTable, write
-from .reliability import import_optional
-from .summary import model_summary
 from .tables import Report, Table
 
 _MOST_ROWS = 1_048_576
@@ -76,12 +75,9 @@ def _check_cell(column: str, value: Any) -> str:
     return printed(value, "g") if column == "df" else figure(float(value))
 
 
-def _diagnostics(results: Any) -> Report:
-    try:
-        found = results.diagnostics()
-    except InputError as error:
-        return Report([], [str(error)])
-    checks, level = found.table, f"A check fails if its p-value is below {found.alpha:g}."
+def diagnostics_report(checks: pd.DataFrame, alpha: float) -> Report:
+    """Return the table of model checks with every column, for a sheet."""
+    level = f"A check fails if its p-value is below {alpha:g}."
     rows = [
         [str(name), *map(_check_cell, checks.columns, values)]
         for name, *values in checks.astype(object).itertuples()
@@ -89,7 +85,7 @@ def _diagnostics(results: Any) -> Report:
     return Report([Table(rows, ["check", *checks.columns])], [level])
 
 
-def workbook(table: AreaTable, path: Any) -> None:
+def workbook(table: AreaTable, summary: Report, diagnostics: Report, path: Any) -> None:
     """Write the workbook. The cells hold every digit; their format rounds them."""
     openpyxl = import_optional("openpyxl", "excel", "to_excel")
     if isinstance(path, (str, os.PathLike)) and not os.fsdecode(path).lower().endswith(".xlsx"):
@@ -100,13 +96,8 @@ def workbook(table: AreaTable, path: Any) -> None:
     book.active.title = "estimates"
     _estimates(book.active, table, bold)
 
-    results = table.estimates._results._results
     made = Report([table.head()], table.notes(flags=True))
-    reports = {
-        "model": [model_summary(results, None, None, None, table.alpha), made],
-        "diagnostics": [_diagnostics(results)],
-    }
-    for name, parts in reports.items():
+    for name, parts in {"model": [summary, made], "diagnostics": [diagnostics]}.items():
         rows = [row for part in parts for row in [*render.stacked(*part._content()), ([], False)]]
         _fill(book.create_sheet(name), rows, bold)
     content = io.BytesIO()

@@ -16,8 +16,9 @@ from .._inputs import options
 from .._inputs.messages import listing, show, suggestion
 from ..exceptions import InputError
 from . import render
+from .content import EstimatesReport
 from .digits import Number, printed, scale_format
-from .reliability import indicator_rows, percent, read_thresholds, reliability
+from .reliability import percent, read_thresholds, reliability
 from .summary import interval_headers
 from .tables import Report, Table
 
@@ -42,16 +43,22 @@ class AreaTable:
     """
 
     def __init__(
-        self, estimates: Any, alpha: Any, thresholds: Any, columns: Any, digits: Any, reading: bool
+        self,
+        estimates: EstimatesReport,
+        thresholds: Any,
+        columns: Any,
+        digits: Any,
+        *,
+        reading: bool,
     ) -> None:
         self.estimates, self.reading = estimates, reading
         self.thresholds = read_thresholds(thresholds)
-        self.frame, self.alpha = estimates.summary_frame(alpha), float(alpha)
+        self.frame, self.alpha = estimates.frame, estimates.alpha
         self.frame["reliability"] = reliability(self.frame["cv"], self.thresholds)
         self.digits = None if digits is None else options.count(digits, "digits", 0)
-        self.columns = self._chosen(columns)
+        self.columns = self._read_columns(columns)
 
-    def _chosen(self, columns: Any) -> list[str]:
+    def _read_columns(self, columns: Any) -> list[str]:
         known = list(self.frame)
         if columns is None:
             filled = self.frame.columns[self.frame.notna().any()]
@@ -76,7 +83,7 @@ class AreaTable:
             specs[:] = f".{self.digits}f"
         elif name != "gamma":
             pair = frame[["estimate", "se"] if name in _ON_SCALE else [name, name]].to_numpy()
-            for rows, _ in indicator_rows(self.estimates):
+            for rows, _ in self.estimates.parts():
                 specs[rows] = scale_format(pair[rows, 0], pair[rows, 1], significant)
         return specs.tolist()
 
@@ -111,15 +118,15 @@ class AreaTable:
         align = "l" * self.frame.index.nlevels + "".join(
             "l" if c in _WORDS else "r" for c in self.columns
         )
-        starts = [part.rows[0] for part in indicator_rows(self.estimates)[1:]]
+        starts = [part.rows[0] for part in self.estimates.parts()[1:]]
         return Table(self.rows(), self.headers, align=align, rules=starts)
 
     def head(self, title: Any = None) -> Table:
         """Return how the estimates were made, and how many have each flag."""
-        results, frame = self.estimates._results, self.frame
-        left = {"Dep. Variable": results._sample.response, "Model": type(results.model).__name__}
-        left |= self.estimates._notes
-        left["Interval"] = f"{percent(1 - self.alpha)}, {left['Interval']}"
+        made, frame = self.estimates.provenance, self.frame
+        left = {"Dep. Variable": self.estimates.response, "Model": self.estimates.model}
+        left |= {"Estimator": made.estimator, "Quantity": made.quantity, "MSE": made.mse}
+        left["Interval"] = f"{percent(1 - self.alpha)}, {made.interval}"
         counts = {"Estimates": len(frame), "Without a sample": (~frame["sampled"]).sum()}
         flags = frame["reliability"].value_counts(sort=False)
         counts |= {flag.capitalize(): n for flag, n in flags.items() if n or flag != "unknown"}
@@ -129,7 +136,7 @@ class AreaTable:
     def notes(self, flags: bool = False) -> list[str]:
         """Return what a reader must know: the meaning of the flags, and of a failed fit."""
         notes = []
-        if not self.estimates._results.converged:
+        if not self.estimates.converged:
             notes.append("The fit did not converge: its estimates are not to be trusted.")
         if flags or "reliability" in self.columns:
             low, high = map(percent, self.thresholds)

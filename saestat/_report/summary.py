@@ -8,31 +8,28 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from .content import ModelReport
 from .digits import Number, figure, printed
 from .tables import Report, Table
 
 
-def _header(results: Any, yname: str | None, title: str | None) -> Table:
-    sample, areas = results._sample, results.model._data.areas
-    left = {
-        "Dep. Variable": str(yname or sample.response),
-        "Model": type(results.model).__name__,
-        "Method": results.method.upper(),
-        **results._describe(),
-        "Converged": "Yes" if results.converged else "No",
+def _header(report: ModelReport, yname: str | None, title: str | None) -> Table:
+    sample, fit = report.sample, report.fit
+    left = {"Dep. Variable": str(yname or sample.response), "Model": report.model}
+    left |= {
+        "Method": fit.method.upper(),
+        **fit.details,
+        "Converged": "Yes" if fit.converged else "No",
     }
-    right = {"Areas sampled": printed(len(sample.labels), ",.0f")}
-    if areas is not None:
-        right["Areas not sampled"] = printed((areas.position < 0).sum(), ",.0f")
-    if "Units" in left:
-        units = left.pop("Units")
-        right["Units"] = Number(units, float(units.replace(",", "")))
-    if sample.dropped:
-        right["Rows dropped"] = printed(sum(sample.dropped.values()), ",.0f")
-    if np.isfinite(results.llf):
-        name = "Log-Likelihood (REML)" if results._restricted else "Log-Likelihood"
-        values = {name: results.llf, "AIC": results.aic, "BIC": results.bic}
-        right |= {name: printed(value, ".3f") for name, value in values.items()}
+    counts = {
+        "Areas sampled": len(sample.labels),
+        "Areas not sampled": None if report.areas is None else (~report.areas["sampled"]).sum(),
+        "Units": fit.n_units,
+        "Rows dropped": sum(sample.dropped.values()) or None,
+    }
+    right = {name: printed(n, ",.0f") for name, n in counts.items() if n is not None}
+    renamed = {"Log-Likelihood": "Log-Likelihood (REML)"} if fit.restricted else {}
+    right |= {renamed.get(name, name): printed(v, ".3f") for name, v in report.criteria.items()}
     return Table.of_pairs(left, right, str(title or "Small Area Estimation Results"))
 
 
@@ -46,32 +43,25 @@ def interval_headers(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _coefficients(results: Any, xname: Any, alpha: float) -> Table:
-    names = results.model.exog_names if xname is None else xname
-    if isinstance(names, str) or len(names) != len(results.params):
-        raise InputError(f"xname must be a list of {len(results.params)} names.")
-    ends = np.asarray(results.conf_int(alpha))
-    columns = results.params, results.bse, results.tvalues, results.pvalues
-    rows = [
-        [
-            str(name),
-            *map(coefficient, (coef, se)),
-            figure(z, 3, small=0),
-            printed(p, ".3f"),
-            *map(coefficient, pair),
-        ]
-        for name, coef, se, z, p, pair in zip(names, *columns, ends, strict=True)
-    ]
-    z = "t" if results.use_t else "z"
-    return Table(rows, ["", "coef", "std err", z, f"P>|{z}|", *interval_headers(alpha)])
+def _coefficients(report: ModelReport, xname: Any) -> Table:
+    table = report.coefficients
+    names = table.index if xname is None else xname
+    if isinstance(names, str) or len(names) != len(table):
+        raise InputError(f"xname must be a list of {len(table)} names.")
+    rows = []
+    for name, (coef, se, z, p, *ends) in zip(names, table.to_numpy(), strict=True):
+        test = figure(z, 3, small=0), printed(p, ".3f")
+        rows.append([str(name), coefficient(coef), coefficient(se), *test, *map(coefficient, ends)])
+    z = "t" if report.use_t else "z"
+    return Table(rows, ["", "coef", "std err", z, f"P>|{z}|", *interval_headers(report.alpha)])
 
 
-def _variances(results: Any) -> Table | None:
-    rows = [[name, *map(figure, pair)] for name, pair in results._variances().items()]
+def _variances(variances: pd.DataFrame) -> Table | None:
+    rows = [[name, *map(figure, pair)] for name, *pair in variances.itertuples()]
     return Table(rows, ["", "estimate", "std err"]) if rows else None
 
 
-def _gain(frame: pd.DataFrame) -> Table | None:
+def _cv_table(frame: pd.DataFrame) -> Table | None:
     sampled = frame[frame["sampled"]]
     lines = {"CV of direct estimates (%)": 100 * sampled["direct_se"] / sampled["direct"].abs()}
     if "se" in frame:
@@ -88,39 +78,31 @@ def _gain(frame: pd.DataFrame) -> Table | None:
     return Table(rows, ["", *measures]) if rows else None
 
 
-def _notes(results: Any, gain: pd.DataFrame | None) -> list[str]:
-    notes = []
-    if not results.converged:
+def _notes(report: ModelReport) -> list[str]:
+    notes, test = [], report.test
+    if not report.fit.converged:
         notes.append("The fit did not converge: its estimates are not to be trusted.")
-    elif results.singular:
-        notes.append(results._boundary_message())
-    notes += [
-        f"Dropped {n:,} row(s) for {reason}." for reason, n in results._sample.dropped.items()
-    ]
-    test = results._area_effects_test()
+    elif report.fit.boundary:
+        notes.append(report.fit.boundary)
+    notes += [f"Dropped {n:,} row(s) for {reason}." for reason, n in report.sample.dropped.items()]
     if test is not None:
         law = "F({}, {})".format(*test.df) if isinstance(test.df, tuple) else f"chi2({test.df})"
         notes.append(
             f"Test of no area effects: {law} = {test.statistic:.3f}, p = {test.pvalue:.3g}."
         )
-        if caveat := results._test_caveat():
-            notes.append(caveat)
-    if results.model._data.areas is None:
+    if report.test_caveat:
+        notes.append(report.test_caveat)
+    if report.areas is None:
         notes.append("Estimates of areas need population data: see pop_means and census.")
-    elif gain is None or "se" not in gain:
+    elif "se" not in report.areas:
         notes.append("The model's CVs need resampling: see get_prediction().summary().")
     return notes
 
 
 def model_summary(
-    results: Any, yname: str | None, xname: Any, title: str | None, alpha: float
+    report: ModelReport, yname: str | None = None, xname: Any = None, title: str | None = None
 ) -> Report:
     """Return the tables of a fit."""
-    gain = results._gain()
-    tables = [
-        _header(results, yname, title),
-        _coefficients(results, xname, alpha),
-        _variances(results),
-        None if gain is None else _gain(gain),
-    ]
-    return Report(tables, _notes(results, gain))
+    tables = _header(report, yname, title), _coefficients(report, xname)
+    cvs = None if report.areas is None else _cv_table(report.areas)
+    return Report([*tables, _variances(report.variances), cvs], _notes(report))

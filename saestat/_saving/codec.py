@@ -11,43 +11,35 @@ import pickle
 import sys
 from os import PathLike
 from types import ModuleType
-from typing import IO, Any, ClassVar
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from .._numerics.record import Record
 from ..exceptions import FormatError, InputError
+from .format1 import upgrade
+from .tags import build, saved_form
 
 try:
     import cloudpickle
 except ImportError:  # joblib either depends on it or ships it
     from joblib.externals import cloudpickle
 
-FORMAT = 1
+FORMAT = 2
 _PYTHON = "{}.{}".format(*sys.version_info)
 _PLAIN = (type(None), bool, int, float, str, bytes)
 File = str | PathLike[str] | IO[bytes]
 
 
-class Saved:
-    """An object that is rebuilt from `_parts()` by `_from_parts`."""
+def reduce(value: Any, protocol: Any) -> tuple[Any, ...]:
+    """Be the `__reduce_ex__` of a class that is rebuilt from its `_parts()`."""
+    return _restore, (FORMAT, _Encoder().encode(value))
 
-    _kinds: ClassVar[dict[str, type[Saved]]] = {}
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("saestat."):
-            Saved._kinds[cls.__name__] = cls
-
-    def _parts(self) -> dict[str, Any]:
-        raise TypeError(f"{type(self).__name__} cannot be saved")
-
-    @classmethod
-    def _from_parts(cls, **parts: Any) -> Any:
-        return cls(**parts)
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _restore, (FORMAT, _Encoder().encode(self))
+def is_saved(value: Any) -> bool:
+    """Tell whether an object is saved in this format."""
+    return type(value).__reduce_ex__ is reduce
 
 
 class Unavailable:
@@ -83,8 +75,10 @@ class _Encoder:
             self._seen[id(value)] = value, self._node(value)
         return self._seen[id(value)][1]
 
-    def _fields(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {name: self.encode(value) for name, value in values.items()}
+    def _tagged(self, kind: type, values: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Return the tag and the saved fields. A user's own class is pickled in its tag's place."""
+        tag, names = saved_form(kind)
+        return tag, {names.get(k, k): self.encode(value) for k, value in values.items()}
 
     def _column(self, values: pd.Index | pd.Series) -> Any:
         plain = isinstance(values.dtype, np.dtype) and values.dtype != object
@@ -94,12 +88,10 @@ class _Encoder:
         return [cell if type(cell) is str else self.encode(cell) for cell in cells]
 
     def _node(self, value: Any) -> tuple[Any, ...]:
-        if isinstance(value, Saved):
-            kind = type(value)
-            name = kind.__name__ if Saved._kinds.get(kind.__name__) is kind else kind
-            return "object", name, self._fields(value._parts())
+        if is_saved(value):
+            return "object", *self._tagged(type(value), value._parts())
         if isinstance(value, Record):
-            return "record", type(value).__name__, self._fields(value.values())
+            return "record", *self._tagged(type(value), value.values())
         if type(value) in (list, tuple):
             return type(value).__name__, [self.encode(item) for item in value]
         if type(value) is dict:
@@ -124,7 +116,8 @@ class _Encoder:
 
 
 class _Decoder:
-    def __init__(self) -> None:
+    def __init__(self, version: int) -> None:
+        self._version = version
         self._seen: dict[int, Any] = {}
 
     def decode(self, node: Any) -> Any:
@@ -140,12 +133,10 @@ class _Decoder:
     def _build(self, node: tuple[Any, ...]) -> Any:
         tag, *rest = node
         if tag in ("object", "record"):
-            kinds: dict[str, Any] = Saved._kinds if tag == "object" else Record.kinds
-            kind = kinds.get(rest[0]) if isinstance(rest[0], str) else rest[0]
-            if kind is None:
-                raise FormatError(f"The file holds a {rest[0]}, which needs a newer saestat.")
-            fields = {name: self.decode(value) for name, value in rest[1].items()}
-            return kind._from_parts(**fields) if tag == "object" else kind(**fields)
+            name, fields = rest[0], {key: self.decode(value) for key, value in rest[1].items()}
+            if self._version == 1:
+                name, fields = upgrade(name, fields)
+            return build(name, fields)
         if tag in ("list", "tuple"):
             return (list if tag == "list" else tuple)(map(self.decode, rest[0]))
         if tag == "dict":
@@ -179,7 +170,7 @@ def _restore(version: int, state: Any) -> Any:
             f"This result was saved in format {version}, and this saestat reads formats up to "
             f"{FORMAT}. Upgrade saestat."
         )
-    return _Decoder().decode(state)
+    return _Decoder(version).decode(state)
 
 
 _restore.__module__ = "saestat"
@@ -193,7 +184,7 @@ def carries_data(value: Any) -> bool:
     return any(mark in payload for mark in (b"DataFrame", b"Series", b"ndarray", b"_frombuffer"))
 
 
-def save(value: Saved, file: File) -> None:
+def save(value: Any, file: File) -> None:
     """Write a pickle; an object that cannot be saved leaves an existing file as it was."""
     payload = pickle.dumps(value, protocol=4)
     if isinstance(file, (str, PathLike)):
@@ -223,6 +214,6 @@ def load(fname: File) -> Any:
         value = pickle.load(fname)
     except (pickle.UnpicklingError, EOFError) as error:
         raise FormatError(f"The file is damaged, or is not a saved result: {error}") from None
-    if not isinstance(value, Saved):
+    if not is_saved(value):
         raise FormatError(f"The file holds a {type(value).__name__}, not a saestat result.")
     return value

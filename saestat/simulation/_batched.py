@@ -1,36 +1,36 @@
-"""The library's linear estimators run on arrays, without formulas or frames.
+"""The library's linear estimators run on batches of samples, without formulas or frames.
 
 Each route is prepared from a fit of a pilot sample by the public classes, which check every
-option. It yields the replicates that it can serve. Any that is at all unusual is left to
-the public classes, so they alone decide what fails, and why.
+option. It refits, and reads the same `BatchPredictor` that they use. A replicate that is at all
+unusual is left to the public classes, so they alone decide what fails, and why.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._inference.predictor import FAILURES, second_order_mse
+from .._inference.predictor import FAILURES, BatchPredictor
 from .._inputs.design_matrix import ModelMatrix
 from .._inputs.messages import in_labels
-from .._inputs.population import require_room
+from .._inputs.population import Areas, require_room
 from .._inputs.sample import Rows
 from .._numerics.direct import weighted_means
-from .._numerics.record import Array, take
-from ..area._fay_herriot.fit import SampledAreas, datta_hall_mandal_test, fit_areas
-from ..area._fay_herriot.predictor import AreaPredictor
+from .._numerics.record import Array
+from ..area._fay_herriot.base_predictor import DirectBatch
+from ..area._fay_herriot.fit import SampledAreas, fit_areas
+from ..area._fay_herriot.predictor import FayHerriotPredictor
 from ..area._fay_herriot.results import FayHerriotResults
-from ..area._fay_herriot.t_interval import t_intervals
 from ..exceptions import InputError
 from ..survey._direct import direct_estimates
 from ..survey._variance import variance_quality
 from ..unit._linear.data import UnitData, reduce_sample
-from ..unit._linear.fit import UnitFit, UnitMethod
-from ..unit._linear.predictor import UnitPredictor
+from ..unit._linear.fitted import LinearFit, fit_linear
 from ..unit._linear.results import NestedErrorResults, PseudoEBLUPResults, TwoLevelResults
 from ._estimator import Estimator
 from ._outputs import with_ends, with_normal_ends
@@ -40,7 +40,7 @@ from ._population import Batch, SimulationPopulation
 _TINY = 1e-10
 
 
-class Served(NamedTuple):
+class BatchResult(NamedTuple):
     """Results for some replicates: each estimator's (4, replicates, areas), and the parameters."""
 
     replicates: Array
@@ -49,7 +49,7 @@ class Served(NamedTuple):
     ok: Array
 
 
-class Asked(NamedTuple):
+class PredictOptions(NamedTuple):
     """An estimator's `predict` keywords, with their defaults."""
 
     which: str
@@ -58,7 +58,7 @@ class Asked(NamedTuple):
     pretest_alpha: float | None
 
     @classmethod
-    def read(cls, predict: Mapping[str, Any]) -> Asked | None:
+    def read(cls, predict: Mapping[str, Any]) -> PredictOptions | None:
         """Return them, or None if they call for more than a formula."""
 
         def named(key: str, default: str) -> str:
@@ -73,8 +73,19 @@ class Asked(NamedTuple):
             return None
         return cls(which, mse, interval, predict.get("pretest_alpha"))
 
+    def evaluate(self, predictor: BatchPredictor, alpha: float) -> Array:
+        """Return the (4, replicates, areas) estimates, MSEs and interval ends."""
+        estimate = predictor.estimates()
+        mse = predictor.formula_mses(self.mse).values if self.mse else np.nan * estimate
+        if self.interval == "normal":
+            return with_normal_ends(estimate, mse, alpha)
+        interval = predictor.t_intervals()
+        if np.isnan(interval.scale).any():
+            raise ArithmeticError("the interval's refit did not converge")
+        return with_ends(estimate, mse, interval, alpha)
 
-Route = Callable[[Batch], Iterator[Served]]
+
+BatchRoute = Callable[[Batch], Iterator[BatchResult]]
 
 
 def _is_settled(design: ModelMatrix, columns: Any) -> bool:
@@ -89,15 +100,18 @@ class UnitRoute:
     OPTIONS = {"weights", "fpc", "contextual", "re_formula", "re_cov", "error_var"}
 
     def __init__(
-        self, pilot: Any, asked: list[Asked], universe: SimulationPopulation, alpha: float
+        self,
+        pilot: LinearFit,
+        asked: list[PredictOptions],
+        universe: SimulationPopulation,
+        alpha: float,
     ) -> None:
         self.asked, self.alpha, self.codes = asked, alpha, universe.codes
-        self.kind, self.method = type(pilot.model), pilot._state.method
-        self.spec = spec = pilot._data
-        self.entries = pilot.model._entries()
-        population, where = spec.population, in_labels(universe.frame.index, "row")
+        self.pilot, data = pilot, pilot.data
+        self.areas = cast(Areas, data.areas)
+        population, where = data.population, in_labels(universe.frame.index, "row")
         self.x = population.design.build(universe.frame, where, "the population")
-        self.context = spec.areas.x[:, list(population.contextual)]
+        self.context = self.areas.x[:, list(population.contextual)]
         self.extras = {}
         if population.random is not None:
             self.extras["z"] = population.random.build(universe.frame, where, "the population")
@@ -105,76 +119,53 @@ class UnitRoute:
             self.extras["error_var"] = universe.numbers(population.error_var, "error_var")
 
     @staticmethod
-    def serves(pilot: Any, universe: SimulationPopulation) -> bool:
+    def serves(pilot: LinearFit, universe: SimulationPopulation) -> bool:
         """Tell whether the model's columns can be built once, on the population."""
-        population = pilot._data.population
+        population = pilot.data.population
         designs = filter(None, [population.design, population.random])
         return all(_is_settled(design, universe.census.columns) for design in designs) and (
             population.error_var is None or population.error_var in universe.census.columns
         )
 
-    def __call__(self, batch: Batch) -> Iterator[Served]:
+    def __call__(self, batch: Batch) -> Iterator[BatchResult]:
         everyone = np.arange(len(batch.y))
         parts = everyone[None] if batch.fixed else everyone[:, None]
+        done: list[tuple[Array, Any]] = [(part, part) for part in parts]
         # A stage at a time is faster than a replicate at a time: its code stays in the cache.
-        done: dict[int, Any] = {
-            k: (batch.rows[own[0]], batch.weights[own[0]], batch.y[own])
-            for k, own in enumerate(parts)
-        }
-        for stage in (self._model, self._fit, self._predictors, self._predict):
-            waiting, done = done, {}
-            for k, arguments in waiting.items():
-                with contextlib.suppress(InputError, *FAILURES):
-                    done[k] = stage(*arguments)
-        if done:
-            values, params, ok = zip(*done.values(), strict=True)
-            both = np.concatenate(values, axis=2)
-            ends = [with_normal_ends(estimate, mse, self.alpha) for estimate, mse in both]
-            yield Served(parts[list(done)].ravel(), ends, np.vstack(params), np.concatenate(ok))
+        for stage in (partial(self._data, batch), self._fit, self._evaluate):
+            waiting, done = done, []
+            for part, value in waiting:
+                with suppress(InputError, *FAILURES):
+                    done.append((part, stage(value)))
+        for part, result in done:
+            yield BatchResult(part, *result)
 
-    def _model(self, rows: Array, weights: Array, y: Array) -> tuple[Any]:
-        """Return the model of these units, as far as its numerics need it."""
-        pilot, codes = self.spec, self.codes[rows]
-        areas, n = pilot.areas, np.bincount(codes, minlength=len(self.context))
-        require_room(areas.size, n, areas.labels)
+    def _data(self, batch: Batch, part: Array) -> UnitData:
+        """Return the input of some replicates that hold the same units."""
+        rows, weights, y = batch.rows[part[0]], batch.weights[part[0]], batch.y[part]
+        pilot, codes = self.pilot.data, self.codes[rows]
+        areas, n = self.areas, np.bincount(codes, minlength=len(self.context))
+        require_room(cast(Array, areas.size), n, areas.labels)
         position = np.where(n > 0, np.cumsum(n > 0) - 1, -1)
         extras = {name: values[rows] for name, values in self.extras.items()}
         extras |= {"weights": weights} if pilot.weighted else {}
         x = np.hstack([self.x[rows], self.context[codes]])
         sample = pilot.sample.replace(
             labels=areas.labels if n.all() else areas.labels[n > 0],
-            rows=Rows(y[0], x, pilot.sample.rows.index, position[codes], extras),
+            rows=Rows(y[0], x, pilot.sample.require_rows().index, position[codes], extras),
         )
         areas = areas.replace(position=position)
-        spec = reduce_sample(sample, pilot.population, areas, pilot.diagonal)
-        model = object.__new__(self.kind)
-        model._data = spec if len(y) == 1 else spec.replace(response=spec.units().reduce(y))
-        return (model,)
+        data = reduce_sample(sample, pilot.population, areas, pilot.diagonal)
+        return data if len(y) == 1 else data.replace(response=data.units().reduce(y))
 
-    def _fit(self, model: Any) -> tuple[UnitData, UnitMethod, UnitFit]:
-        method = self.method
-        if method.axes is not None:
-            method = method.replace(axes=model._method(method.name).axes)
-        return model._data, method, model._fit(method)
+    def _fit(self, data: UnitData) -> LinearFit:
+        method = self.pilot.method.replace(axes=data.method(self.pilot.method.name).axes)
+        return LinearFit(data, method, fit_linear(data, method))
 
-    def _predictors(self, spec: Any, method: UnitMethod, fit: UnitFit) -> tuple[Any, ...]:
-        data = spec.layout, spec.response, method, fit, spec.target(spec.areas)
-        return spec, fit, [UnitPredictor(*data, asked.which) for asked in self.asked]
-
-    def _predict(
-        self, spec: UnitData, fit: UnitFit, predictors: list[UnitPredictor]
-    ) -> tuple[Array, Array, Array]:
-        """Return each estimator's estimates and MSEs, the parameters, and which fits converged."""
-        size = len(fit.beta)
-        singles = [fit] if size == 1 else [take(fit, [b]) for b in range(size)]
-        values = np.full((len(predictors), 2, size, len(self.context)), np.nan)
-        for own, asked, out in zip(predictors, self.asked, values, strict=True):
-            out[0] = own._predict(fit, spec.response)
-            if asked.mse:
-                out[1] = [second_order_mse(own._terms(one)).values for one in singles]
-        scale = fit.sigma2_e[:, None]
-        cov_re = (spec.z_basis @ fit.ratio @ spec.z_basis.T)[:, self.entries[0], self.entries[1]]
-        return values, np.hstack([fit.beta @ spec.basis.T, scale * cov_re, scale]), fit.converged
+    def _evaluate(self, linear: LinearFit) -> tuple[list[Array], Array, Array]:
+        areas = cast(Areas, linear.data.areas)
+        values = [a.evaluate(linear.predictor(areas, a.which), self.alpha) for a in self.asked]
+        return values, linear.parameters(), linear.fit.converged
 
 
 class AreaRoute:
@@ -183,63 +174,45 @@ class AreaRoute:
     OPTIONS = {"sampling_var", "sampling_se", "sample_size", "estimated_var", "zero_var"}
 
     def __init__(
-        self, pilot: Any, asked: list[Asked], universe: SimulationPopulation, alpha: float
+        self,
+        pilot: FayHerriotResults,
+        asked: list[PredictOptions],
+        universe: SimulationPopulation,
+        alpha: float,
     ) -> None:
-        self.asked, self.alpha = asked, alpha
-        self.spec, self.method = pilot._data, pilot._state.method
+        self.asked, self.alpha, self.spec = asked, alpha, pilot._data
         self.order = np.argsort(universe.places(self.spec.areas.labels, "The table of areas"))
         self.x = (self.spec.areas.x @ self.spec.basis)[self.order]
+        # The pilot's own predictors, set up for their MSEs as the public methods do it.
+        self.pilots = [
+            cast(
+                FayHerriotPredictor, pilot._prediction(a._asdict()).prepare(a.mse or "analytic")[0]
+            )
+            for a in asked
+        ]
+        self.method = pilot._state.method
 
-    def __call__(self, batch: Batch) -> Iterator[Served]:
-        data, position = self.spec.data, self.spec.areas.position
+    def __call__(self, batch: Batch) -> Iterator[BatchResult]:
+        data, position = self.spec.sampled, self.spec.areas.position
         replicates = np.flatnonzero((np.isnan(batch.y) == (position < 0)).all(axis=1))
         if len(replicates):
             y = batch.y[replicates][:, position >= 0]
             yield from self._fit(
-                replicates, data, position[self.order], y, data.sampling_var[None], None
+                replicates, data, position[self.order], DirectBatch(y, data.sampling_var[None])
             )
 
     def _fit(
-        self,
-        replicates: Array,
-        data: SampledAreas,
-        position: Array,
-        y: Array,
-        d: Array,
-        quality: Any,
-    ) -> Iterator[Served]:
-        try:
-            regression = data.regression(y, d)
-            fit = fit_areas(regression, self.method)
-            eblup = AreaPredictor(data, self.method, fit, self.x, position)
-            values = [self._predict(eblup, regression, y, d, quality, own) for own in self.asked]
-        except FAILURES:
-            return
-        params = np.column_stack([fit.beta @ self.spec.basis.T, fit.sigma2_v])
-        yield Served(replicates, values, params, fit.converged)
-
-    def _predict(
-        self, eblup: AreaPredictor, regression: Any, y: Array, d: Array, quality: Any, asked: Asked
-    ) -> Array:
-        own, fit = dataclasses.replace(eblup, synthetic=asked.which == "synthetic"), eblup.fit
-        estimate = own._predict(fit, y, d)[0]
-        mse = np.full_like(estimate, np.nan)
-        if asked.mse:
-            mse = second_order_mse(own._terms(fit, regression, y, d)).values
-        if asked.mse in ("zero", "pretest"):
-            null, zero = (fit.sigma2_v == 0) | fit.switched, np.zeros(len(y))
-            if asked.mse == "pretest":
-                level = asked.pretest_alpha or self.method.pretest_alpha
-                null = null | (datta_hall_mandal_test(regression)[1] >= level)
-            cov = regression.solve(regression.precision(zero)).cov
-            at_zero = own._known_terms(zero, cov, own.to_domains(own.gamma(zero, d)))[1]
-            mse = np.where(null[:, None], at_zero, mse)
-        if asked.interval == "normal":
-            return with_normal_ends(estimate, mse, self.alpha)
-        interval = t_intervals(own, y, np.broadcast_to(d, y.shape), quality)
-        if np.isnan(interval.scale).any():
-            raise ArithmeticError("the interval's refit did not converge")
-        return with_ends(estimate, mse, interval, self.alpha)
+        self, replicates: Array, data: SampledAreas, position: Array, batch: DirectBatch
+    ) -> Iterator[BatchResult]:
+        with suppress(*FAILURES):
+            fit = fit_areas(data.regression(batch.y, batch.sampling_var), self.method)
+            refitted = partial(
+                dataclasses.replace, data=data, fit=fit, x=self.x, position=position, batch=batch
+            )
+            pairs = zip(self.asked, self.pilots, strict=True)
+            values = [asked.evaluate(refitted(pilot), self.alpha) for asked, pilot in pairs]
+            params = np.column_stack([fit.beta @ self.spec.basis.T, fit.sigma2_v])
+            yield BatchResult(replicates, values, params, fit.converged)
 
 
 class DirectRoute:
@@ -271,10 +244,10 @@ class DirectRoute:
         odd |= (n > self.sizes) & (sizes is not None)
         return np.where(n > 0, mean, np.nan), var, n, ~odd.any(axis=1)
 
-    def __call__(self, batch: Batch) -> Iterator[Served]:
+    def __call__(self, batch: Batch) -> Iterator[BatchResult]:
         mean, var, _, ordinary = self.estimates(batch)
         values = with_normal_ends(mean, var, self.alpha)
-        yield Served(np.arange(len(mean)), [values], np.empty((len(mean), 0)), ordinary)
+        yield BatchResult(np.arange(len(mean)), [values], np.empty((len(mean), 0)), ordinary)
 
 
 class SurveyRoute(AreaRoute):
@@ -283,7 +256,7 @@ class SurveyRoute(AreaRoute):
     OPTIONS = DirectRoute.OPTIONS | {"zero_var"}
     direct: DirectRoute
 
-    def __call__(self, batch: Batch) -> Iterator[Served]:
+    def __call__(self, batch: Batch) -> Iterator[BatchResult]:
         mean, var, n, ordinary = self.direct.estimates(batch)
         quality = None
         if self.direct.weighted and self.direct.method == "hajek":
@@ -299,16 +272,16 @@ class SurveyRoute(AreaRoute):
                 y, d = mean[cells], var[cells]
                 data = SampledAreas(self.x[sampled], y[0], d[0], sizes[sampled] - 1.0)
                 position = np.where(sampled, np.cumsum(sampled) - 1, -1)
-                own = None if quality is None else quality[cells]
-                yield from self._fit(replicates, data, position, y, d, own)
+                of_cells = None if quality is None else quality[cells]
+                yield from self._fit(replicates, data, position, DirectBatch(y, d, of_cells))
 
 
 def plan_route(
     estimators: list[Estimator], pilot: Any, universe: SimulationPopulation, alpha: float
-) -> Route | None:
+) -> BatchRoute | None:
     """Return the array route of estimators that share a fit, if there is one."""
     first = estimators[0]
-    asked = [own for e in estimators if (own := Asked.read(e.predict)) is not None]
+    asked = [read for e in estimators if (read := PredictOptions.read(e.predict)) is not None]
     options = {name: value for name, value in first.options.items() if value is not None}
     weights = options.get("weights", universe.weight)
     if len(asked) < len(estimators) or not first._estimates_mean_of(universe.y):
@@ -320,15 +293,16 @@ def plan_route(
     if first.model is direct_estimates:
         plain = set(options) <= DirectRoute.OPTIONS and len(estimators) == 1
         return DirectRoute(options, universe, alpha) if plain else None
-    if type(pilot) in (NestedErrorResults, PseudoEBLUPResults, TwoLevelResults):
-        plain = set(options) <= UnitRoute.OPTIONS and UnitRoute.serves(pilot, universe)
-        return UnitRoute(pilot, asked, universe, alpha) if plain else None
-    if type(pilot) is not FayHerriotResults or pilot._state.self_benchmark:
+    if isinstance(pilot, (NestedErrorResults, PseudoEBLUPResults, TwoLevelResults)):
+        plain = set(options) <= UnitRoute.OPTIONS and UnitRoute.serves(pilot._linear, universe)
+        plain &= isinstance(pilot._prediction({}).predictor, BatchPredictor)
+        return UnitRoute(pilot._linear, asked, universe, alpha) if plain else None
+    if not isinstance(pilot, FayHerriotResults) or pilot._state.self_benchmark:
         return None
-    spec = pilot._data
-    if len(spec.areas.labels) < len(universe.labels):
+    data = pilot._data
+    if len(data.areas.labels) < len(universe.labels):
         return None
-    if not _is_settled(spec.sample.design, universe.census.columns):
+    if not _is_settled(data.sample.design, universe.census.columns):
         return None
     if first._from_survey and set(options) <= SurveyRoute.OPTIONS:
         route = SurveyRoute(pilot, asked, universe, alpha)

@@ -13,7 +13,7 @@ from .._inference.parallel import ResamplingPlan
 from .._inputs.messages import show
 from .._numerics.record import Array
 from ..exceptions import InputError
-from ._batched import Asked, Route, plan_route
+from ._batched import BatchRoute, PredictOptions, plan_route
 from ._designs import Sampler
 from ._estimator import Estimator, Fitter
 from ._outputs import parameters, read_output, results_of
@@ -60,7 +60,7 @@ class Group:
     universe: SimulationPopulation
     alpha: float
     plan: ResamplingPlan
-    route: Route | None = None
+    route: BatchRoute | None = None
     names: tuple[str, ...] = ()
 
     def _blank(self, size: int) -> dict[str, EstimatorBlock]:
@@ -179,5 +179,5 @@ def group_estimators(
 def _joins(estimator: Estimator, fitter: Fitter) -> bool:
     """Share a fit, unless that would take one of the two off the array route."""
     other = fitter.estimator
-    kinds = {Asked.read(one.predict) is None for one in (estimator, other)}
+    kinds = {PredictOptions.read(one.predict) is None for one in (estimator, other)}
     return len(kinds) == 1 and estimator._shares_fit(other)

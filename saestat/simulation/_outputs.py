@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.coefficients import SmallAreaResultsWrapper
 from .._core.estimates import AreaEstimates
+from .._core.wrapper import SmallAreaResultsWrapper
 from .._inference.intervals import Interval
 from .._inputs.columns import get_column, to_numbers
 from .._inputs.messages import in_labels
@@ -28,8 +28,7 @@ def with_normal_ends(estimate: Array, mse: Array, alpha: float) -> Array:
 
 def with_ends(estimate: Array, mse: Array, interval: Interval, alpha: float) -> Array:
     """Return estimates and MSEs of any shape, stacked with the ends of their intervals."""
-    flat = {k: v.ravel() for k, v in interval.values().items() if isinstance(v, np.ndarray)}
-    return np.stack([estimate, mse, *interval.replace(**flat).ends(alpha).reshape(2, *mse.shape)])
+    return np.stack([estimate, mse, *interval.ends(alpha)])
 
 
 def results_of(output: Any) -> Any:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._inputs.options import import_optional
 from ...exceptions import InputError
+from ..content import EstimatesReport
 from ..escape import for_latex, plain
-from ..reliability import has_indicators, import_optional, indicator_rows
 
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, RED, GREEN, GREY = (
@@ -101,11 +102,9 @@ def root(figure: Any) -> Any:
     return figure
 
 
-def panels(
-    estimates: Any, frame: pd.DataFrame, ax: Any, size: tuple[float, float], draw: Draw
-) -> Any:
+def panels(estimates: EstimatesReport, ax: Any, size: tuple[float, float], draw: Draw) -> Any:
     """Call draw(ax, rows, quantity) for each indicator, and return the figure."""
-    plt, parts = pyplot(), indicator_rows(estimates)
+    plt, parts = pyplot(), estimates.parts()
     if ax is None:
         across = 2 if len(parts) > 1 and size[0] < 7 else 1
         down = -(-len(parts) // across)
@@ -116,8 +115,7 @@ def panels(
         if len(axes) != len(parts) or not all(isinstance(one, plt.Axes) for one in axes):
             each = f" for each of the {len(parts)} indicators" if len(parts) > 1 else ""
             raise InputError(f"ax must be a matplotlib Axes{each}.")
-    several = has_indicators(estimates)
     for one, (rows, quantity) in zip(axes, parts, strict=True):
-        part = frame.iloc[rows]
-        draw(one, part.droplevel(0) if several else part, literal(quantity))
+        part = estimates.frame.iloc[rows]
+        draw(one, part.droplevel(0) if estimates.provenance.stacked else part, literal(quantity))
     return root(axes[0].figure)

@@ -85,20 +85,20 @@ def _against_direct(areas: pd.DataFrame, ax: Any) -> None:
     ax.set_title("Model and direct estimates")
 
 
-def plot_diagnostics(results: Any, fig: Any) -> Any:
-    """Draw a panel for each check that this model has."""
+def plot_diagnostics(
+    areas: pd.DataFrame, resid: pd.Series | None, regression: Array | None, fig: Any
+) -> Any:
+    """Draw a panel for each check that this model has; `regression` is each row's x'beta."""
     plt = canvas.pyplot()
     if fig is not None and not hasattr(fig, "add_subplot"):
         raise InputError(f"fig must be a matplotlib Figure, not a {type(fig).__name__}.")
-    checks, checked = results.diagnostics(), results._checked()
-    areas = checks.areas.replace([np.inf, -np.inf], np.nan).dropna(axis=1, how="all")
+    areas = areas.replace([np.inf, -np.inf], np.nan).dropna(axis=1, how="all")
     drawn: list[Callable[[Any], None]] = []
-    if checks.residuals is not None and np.isfinite(checks.residuals).any():
-        residuals = checks.residuals.replace([np.inf, -np.inf], np.nan).to_numpy()
-        # Fitted values with area effects would be correlated with the residuals.
-        fitted = checked._sample.rows.x @ np.asarray(checked.params)
+    if resid is not None and regression is not None and np.isfinite(resid).any():
+        residuals = resid.replace([np.inf, -np.inf], np.nan).to_numpy()
         drawn.append(partial(_normal, residuals, "Normality of residuals", "Standardised residual"))
-        drawn.append(partial(_against_regression, fitted, residuals))
+        # Fitted values with area effects would be correlated with the residuals.
+        drawn.append(partial(_against_regression, regression, residuals))
     if "std_effect" in areas:
         effects = areas["std_effect"].to_numpy()
         # In the Fay-Herriot model the two are the same numbers.

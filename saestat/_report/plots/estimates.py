@@ -10,7 +10,8 @@ import pandas as pd
 
 from ..._inputs import options
 from ...exceptions import InputError
-from ..reliability import indicator_rows, percent, read_thresholds
+from ..content import EstimatesReport
+from ..reliability import percent, read_thresholds
 from . import canvas
 from .canvas import BLUE, GREY, ORANGE, RED, SKY
 
@@ -62,11 +63,11 @@ def _estimates(alpha: float, direct: bool, ax: Any, frame: pd.DataFrame, quantit
     canvas.legend(ax)
 
 
-def plot_estimates(estimates: Any, alpha: Any, direct: Any, ax: Any) -> Any:
+def plot_estimates(estimates: EstimatesReport, direct: Any, ax: Any) -> Any:
     """Draw the estimates in rising order, with their intervals."""
-    frame, direct = estimates.summary_frame(alpha), options.flag(direct, "direct")
-    size = canvas.strip_size(len(indicator_rows(estimates)[0].rows))
-    return canvas.panels(estimates, frame, ax, size, partial(_estimates, alpha, direct))
+    draw = partial(_estimates, estimates.alpha, options.flag(direct, "direct"))
+    size = canvas.strip_size(len(estimates.parts()[0].rows))
+    return canvas.panels(estimates, ax, size, draw)
 
 
 def draw_against_direct(ax: Any, frame: pd.DataFrame) -> None:
@@ -99,12 +100,11 @@ def _shrinkage(alpha: float, ax: Any, frame: pd.DataFrame, quantity: str) -> Non
     canvas.legend(ax)
 
 
-def plot_shrinkage(estimates: Any, alpha: Any, ax: Any) -> Any:
+def plot_shrinkage(estimates: EstimatesReport, ax: Any) -> Any:
     """Draw the estimates against the direct estimates."""
-    frame = estimates.summary_frame(alpha)
-    if frame["direct"].isna().all():
+    if estimates.frame["direct"].isna().all():
         raise InputError("No area of this table has a direct estimate; use plot_estimates.")
-    return canvas.panels(estimates, frame, ax, (6.2, 5.0), partial(_shrinkage, alpha))
+    return canvas.panels(estimates, ax, (6.2, 5.0), partial(_shrinkage, estimates.alpha))
 
 
 def _cv(limits: tuple[float, float], ax: Any, frame: pd.DataFrame, quantity: str) -> None:
@@ -138,8 +138,8 @@ def _cv(limits: tuple[float, float], ax: Any, frame: pd.DataFrame, quantity: str
     canvas.legend(ax)
 
 
-def plot_cv(estimates: Any, thresholds: Any, ax: Any) -> Any:
+def plot_cv(estimates: EstimatesReport, thresholds: Any, ax: Any) -> Any:
     """Draw the CVs of the direct and the model's estimates."""
     draw = partial(_cv, read_thresholds(thresholds))
-    size = canvas.strip_size(len(indicator_rows(estimates)[0].rows))
-    return canvas.panels(estimates, estimates.summary_frame(), ax, size, draw)
+    size = canvas.strip_size(len(estimates.parts()[0].rows))
+    return canvas.panels(estimates, ax, size, draw)

@@ -15,15 +15,8 @@ from ..._inputs.labels import area_columns, code_areas, match
 from ..._inputs.messages import listing, show, warn
 from ..._numerics.record import Array
 from ...exceptions import InputError
-from ..reliability import (
-    CV_THRESHOLDS,
-    FLAGS,
-    has_indicators,
-    indicator_rows,
-    percent,
-    read_thresholds,
-    reliability,
-)
+from ..content import EstimatesReport
+from ..reliability import CV_THRESHOLDS, FLAGS, percent, read_thresholds, reliability
 from . import canvas
 
 _FLAG_COLOURS = dict(zip(FLAGS, (canvas.SKY, "#F0E442", canvas.RED, canvas.GREY), strict=True))
@@ -59,7 +52,7 @@ def geometry_of(geodata: Any) -> Any:
     return geometry
 
 
-def join(geodata: Any, labels: pd.Index, area: Any) -> Shapes:
+def join_shapes(geodata: Any, labels: pd.Index, area: Any) -> Shapes:
     """Find each shape's estimate. An area may have several shapes."""
     geometry = geometry_of(geodata)
     table = geodata if isinstance(geodata, pd.DataFrame) else pd.DataFrame(index=geodata.index)
@@ -151,7 +144,7 @@ def _map(
 
 
 def plot_map(
-    estimates: Any,
+    estimates: EstimatesReport,
     geodata: Any,
     column: Any,
     area: Any,
@@ -160,7 +153,7 @@ def plot_map(
     ax: Any,
 ) -> Any:
     """Colour each area's shape by a column of the estimates."""
-    plt, frame = canvas.pyplot(), estimates.summary_frame()
+    plt, frame = canvas.pyplot(), estimates.frame
     column = options.choice(column, "column", [*frame.columns.drop("sampled"), "reliability"])
     if column not in ("estimate", "reliability"):
         options.inapplicable(f"to a map of {column}", cv_thresholds=thresholds)
@@ -175,7 +168,7 @@ def plot_map(
         raise InputError(f"cmap={show(cmap)} is not a matplotlib colormap.") from None
     limits = read_thresholds(CV_THRESHOLDS if thresholds is None else thresholds)
     frame["reliability"] = reliability(frame["cv"], limits)
-    labels = frame.index[indicator_rows(estimates)[0].rows]
-    labels = labels.droplevel(0) if has_indicators(estimates) else labels
-    draw = partial(_map, join(geodata, labels, area), column, colours, limits[1])
-    return canvas.panels(estimates, frame, ax, (6.5, 5.2), draw)
+    labels = frame.index[estimates.parts()[0].rows]
+    labels = labels.droplevel(0) if estimates.provenance.stacked else labels
+    draw = partial(_map, join_shapes(geodata, labels, area), column, colours, limits[1])
+    return canvas.panels(estimates, ax, (6.5, 5.2), draw)

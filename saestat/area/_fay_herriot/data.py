@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._core.model import ModelData
 from ..._inputs import options
 from ..._inputs.columns import get_column, require_finite, require_positive, to_numbers
 from ..._inputs.design_matrix import ModelMatrix, basis_of
@@ -17,9 +18,9 @@ from ..._inputs.formula import Factor
 from ..._inputs.labels import index_columns, table_labels
 from ..._inputs.messages import Where, in_labels, warn
 from ..._inputs.population import Areas, keep_table, link_areas, read_table
-from ..._inputs.sample import Reader, Rows, Sample, without_empty_rows
+from ..._inputs.sample import Reader, Rows, without_empty_rows
 from ..._inputs.source import Source, table_like
-from ..._numerics.record import Array, Record
+from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
 from ...exceptions import InputError, MissingDataError
 from .fit import SampledAreas
@@ -30,14 +31,14 @@ _NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class FayHerriotData(Record):
+class FayHerriotData(ModelData):
     """An area-level model's checked input.
 
     Attributes
     ----------
-    sample, areas, data
+    sample, areas, sampled
     basis : ndarray
-        data.x is the sampled areas' design times this.
+        sampled.x is the sampled areas' design times this.
     direct, direct_var, n : ndarray
         The sampled areas' estimates and variances on the original scale, and their sizes.
     labelled : bool
@@ -50,9 +51,8 @@ class FayHerriotData(Record):
         Predicts the self-benchmarking covariate from the others where there is no sample.
     """
 
-    sample: Sample
     areas: Areas
-    data: SampledAreas
+    sampled: SampledAreas
     basis: Array
     direct: Array
     direct_var: Array
@@ -70,13 +70,25 @@ class FayHerriotData(Record):
             variances = variances[self.areas.position >= 0]
         return CovariateError(variances, self.basis[list(self.mismeasured)])
 
+    @property
+    def sampled_x(self) -> Array:
+        """The sampled areas' design, in the user's units."""
+        return self.areas.x[self.areas.position >= 0]
+
+    def ml_obstacle(self) -> str | None:
+        """Return why the full likelihood has no maximum, if it has none."""
+        exact = self.sampled.exact.any()
+        return "with zero_var='exact' the likelihood has no maximum" if exact else None
+
     def with_design(self, x: Array, **changes: Any) -> FayHerriotData:
         """Return the model of the same areas with another design; `changes` go to the sample."""
         sampled_x, rows = x[self.areas.position >= 0], self.sample.rows
         sample = self.sample.replace(rows=rows and rows.replace(x=sampled_x), **changes)
         basis = _basis(sampled_x, sample.names)
-        data = self.data.replace(x=sampled_x @ basis)
-        return self.replace(sample=sample, areas=self.areas.replace(x=x), data=data, basis=basis)
+        sampled = self.sampled.replace(x=sampled_x @ basis)
+        return self.replace(
+            sample=sample, areas=self.areas.replace(x=x), sampled=sampled, basis=basis
+        )
 
     def with_terms(
         self, design: ModelMatrix, columns: list[int], formula: str | None
@@ -84,7 +96,7 @@ class FayHerriotData(Record):
         """Return the model with a smaller design, which holds these columns of the present one."""
         mismeasured = [k for k, column in enumerate(self.mismeasured) if column in columns]
         extras = {"exog_var": self.areas.extras["exog_var"][:, mismeasured]} if mismeasured else {}
-        spec = self.replace(
+        data = self.replace(
             areas=self.areas.replace(extras=extras),
             mismeasured={
                 columns.index(k): name for k, name in self.mismeasured.items() if k in columns
@@ -92,7 +104,7 @@ class FayHerriotData(Record):
             fill=None,
         )
         names = tuple(design.names)
-        return spec.with_design(
+        return data.with_design(
             self.areas.x[:, columns], design=design, names=names, formula=formula
         )
 
@@ -201,7 +213,7 @@ def read_areas(
     return FayHerriotData(
         sample=reader.sample(design, labels if everywhere else labels[sampled], rows),
         areas=Areas(labels, np.where(sampled, np.cumsum(sampled) - 1, -1), x, table, None, noise),
-        data=SampledAreas(
+        sampled=SampledAreas(
             (basis.T @ sampled_x.T).T,
             rows.y,
             d[sampled],
@@ -249,8 +261,8 @@ def _model_scale(
     low, high = TRANSFORMATIONS[transformation].bounds
     if ((direct < low) | (direct > high)).any():
         raise InputError(
-            f"transformation={transformation!r} needs direct estimates between {low:g} and {high:g}, unlike "
-            f"those of {where((direct < low) | (direct > high))}."
+            f"transformation={transformation!r} needs direct estimates between {low:g} and "
+            f"{high:g}, unlike those of {where((direct < low) | (direct > high))}."
             + (" Give rates as fractions, not percentages." if high == 1 else "")
         )
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -298,9 +310,10 @@ def _usable(
     )
     if edge.any():
         raise InputError(
-            f"transformation={transformation!r} cannot take the direct estimate {direct[edge][0]:g} of "
-            f"{where(edge)}. For rates use transformation='arcsine' with effective_size; otherwise "
-            "set these estimates to missing, so that the areas count as unsampled."
+            f"transformation={transformation!r} cannot take the direct estimate "
+            f"{direct[edge][0]:g} of {where(edge)}. For rates use transformation='arcsine' with "
+            "effective_size; otherwise set these estimates to missing, so that the areas count as "
+            "unsampled."
         )
     if zero.any() and zero_var == "raise":
         raise InputError(
@@ -334,11 +347,11 @@ def _mismeasured_column(design: ModelMatrix, name: Any) -> int:
     return columns[0]
 
 
-def read_new_areas(spec: FayHerriotData, exog: Any) -> Areas:
+def read_new_areas(data: FayHerriotData, exog: Any) -> Areas:
     """Read another table of areas for a fitted model."""
-    sample, what = spec.sample, "exog"
+    sample, what = data.sample, "exog"
     frame = table_like(exog, sample.design.names, sample.formula, what)
-    labelled = spec.labelled and not isinstance(exog, (np.ndarray, list))
+    labelled = data.labelled and not isinstance(exog, (np.ndarray, list))
     if labelled:
         frame, labels = read_table(frame, sample.labels, what)
     else:
@@ -346,12 +359,12 @@ def read_new_areas(spec: FayHerriotData, exog: Any) -> Areas:
         labels = table_labels(index_columns(frame.index), frame.index, what)
     where = in_labels(labels)
     x = sample.design.build(frame, where, what)
-    if spec.labelled and not labelled and np.array_equal(x, spec.areas.x):
-        return spec.areas  # the model's own array
+    if data.labelled and not labelled and np.array_equal(x, data.areas.x):
+        return data.areas  # the model's own array
     position = np.full(len(labels), -1)
-    if labels.nlevels == sample.labels.nlevels and (labelled or not spec.labelled):
+    if labels.nlevels == sample.labels.nlevels and (labelled or not data.labelled):
         position = link_areas(sample.labels, labels, what, complete=False)
-    known, sampled_x = position >= 0, spec.areas.x[spec.areas.position >= 0]
+    known, sampled_x = position >= 0, data.sampled_x
     numbered = not labelled and labels.dtype.kind in "iu" and labels.name is None
     if numbered and not np.allclose(
         x[known], sampled_x[position[known], : x.shape[1]], rtol=1e-9, atol=0
@@ -364,24 +377,24 @@ def read_new_areas(spec: FayHerriotData, exog: Any) -> Areas:
     elif (
         numbered
         and known.any()
-        and len(x) != len(spec.areas.x)
-        and not set(spec.areas.table) <= set(frame)
+        and len(x) != len(data.areas.x)
+        and not set(data.areas.table) <= set(frame)
     ):
         warn(
             "exog has the row numbers and covariates of fitted areas, so its rows count as those "
             "areas. Give new areas other index labels, or fit with area=."
         )
-    if spec.fill is not None:
-        x = np.column_stack([x, np.where(known, sampled_x[position, -1], x @ spec.fill)])
+    if data.fill is not None:
+        x = np.column_stack([x, np.where(known, sampled_x[position, -1], x @ data.fill)])
     extras = {}
-    if spec.mismeasured:
-        if None in spec.mismeasured.values():
+    if data.mismeasured:
+        if None in data.mismeasured.values():
             raise InputError("To predict for exog, exog_var must name columns that exog has too.")
         columns = [
             to_numbers(get_column(frame, name, what), name, where)
-            for name in spec.mismeasured.values()
+            for name in data.mismeasured.values()
         ]
-        for name, values in zip(spec.mismeasured.values(), columns, strict=True):
+        for name, values in zip(data.mismeasured.values(), columns, strict=True):
             require_positive(values, name, where, zero=True)
             require_finite(values, name, where, what)
         extras = {"exog_var": np.column_stack(columns)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import special
 from ..._inference.predictor import block_size
 from ..._numerics.linalg import Gram, dot, quadratic
 from ..._numerics.optimize_1d import find_decreasing_root, maximise
+from ..._numerics.optimizer_run import CLOSED_FORM, OptimizerRun, Optimum
 from ..._numerics.profile_likelihood import (
     ALL,
     LARGEST_RATIO,
@@ -19,6 +20,7 @@ from ..._numerics.profile_likelihood import (
     Likelihood,
     Regression,
     Solution,
+    in_user_units,
     normal_loglike,
 )
 from ..._numerics.record import Array, Record, take
@@ -111,6 +113,7 @@ class AreaFit(Record):
     switched: Array
     nodes: Array | None = None
     weights: Array | None = None
+    optimizer: OptimizerRun | None = field(default=None, kw_only=True)
 
 
 def fit_areas(data: Regression, method: AreaMethod) -> AreaFit:
@@ -119,23 +122,25 @@ def fit_areas(data: Regression, method: AreaMethod) -> AreaFit:
     if name == "hb":
         return _posterior(data)
     if name in SWITCHING:
-        a, converged = Likelihood(data, "reml").maximise()
+        a, converged, run = Likelihood(data, "reml").maximise()
         switched = a == 0
         if name != "reml_aml":
             switched |= datta_hall_mandal_test(data)[1] >= method.pretest_alpha
         if name == "pt":
             a = np.where(switched, 0.0, a)
         elif switched.any():
-            adjusted, fine = Likelihood(data, "aml").maximise()
+            adjusted, fine, run = Likelihood(data, "aml").maximise()
             a, converged = np.where(switched, adjusted, a), np.where(switched, fine, converged)
     elif name in LIKELIHOODS:
-        a, converged = Likelihood(data, name).maximise()
+        a, converged, run = Likelihood(data, name).maximise()
     else:
-        a, converged = {"fh": _fay_herriot, "pr": _prasad_rao, "obp": _observed_best_predictor}[
-            name
-        ](data)
+        a, converged, run = {
+            "fh": _fay_herriot,
+            "pr": _prasad_rao,
+            "obp": _observed_best_predictor,
+        }[name](data)
     solution = coefficients(data, method, a)
-    return AreaFit(a, solution.beta, solution.cov, converged, switched)
+    return AreaFit(a, solution.beta, solution.cov, converged, switched, optimizer=run)
 
 
 def regression_weights(data: Regression, method: AreaMethod, a: Array) -> Array:
@@ -157,7 +162,10 @@ def coefficients(data: Regression, method: AreaMethod, a: Array) -> Solution:
 
 
 def datta_hall_mandal_test(data: Regression) -> tuple[Array, Array]:
-    """Return the statistic of Datta, Hall and Mandal (2011) and its chi-square p-value."""
+    """Return T = sum (y - x'beta)^2 / D at A = 0 and its chi-square p-value on m - p df.
+
+    The test is that of Datta, Hall and Mandal (2011).
+    """
     statistic = data.solve(1 / data.d).rss
     return statistic, special.chdtrc(data.m - data.p, statistic)
 
@@ -168,8 +176,8 @@ def datta_hall_mandal_null(data: SampledAreas, rng: np.random.Generator, size: i
     return datta_hall_mandal_test(data.regression(y, data.draw_variances(rng, size)))[0]
 
 
-def _fay_herriot(data: Regression) -> tuple[Array, Array]:
-    """Solve sum r^2 / V = m - p, whose left side falls as A grows."""
+def _fay_herriot(data: Regression) -> Optimum:
+    """Solve sum r^2 / V = m - p (Fay and Herriot 1979), whose left side falls as A grows."""
     shift, ones = float(data.d.min()), np.ones(len(data.y))
 
     def excess(t: Array, rows: Array) -> Array:
@@ -177,24 +185,27 @@ def _fay_herriot(data: Regression) -> tuple[Array, Array]:
         return np.log(np.maximum(rss, 1e-300) / (data.m - data.p))
 
     upper = np.log1p(data.spread() / shift) + 1
-    t, converged = find_decreasing_root(excess, 0 * ones, -ones, 0 * ones, upper)
-    return shift * np.expm1(t), converged
+    t, converged, run = find_decreasing_root(excess, 0 * ones, -ones, 0 * ones, upper)
+    return Optimum(shift * np.expm1(t), converged, run)
 
 
 def prasad_rao_moment(data: Regression) -> Array:
-    """Return the unbiased moment estimate of A, which may be negative."""
+    """Return Prasad and Rao's (1990) A = sum [r^2 - D (1 - h)] / (m - p), which may be negative.
+
+    r and h are the residuals and leverages of least squares.
+    """
     leverage = quadratic(data.x, np.linalg.inv(data.gram.plain))
     return data.spread() - data.d @ (1 - leverage) / (data.m - data.p)
 
 
-def _prasad_rao(data: Regression) -> tuple[Array, Array]:
+def _prasad_rao(data: Regression) -> Optimum:
     a = np.maximum(prasad_rao_moment(data), 0)
-    return a, np.isfinite(a)
+    return Optimum(a, np.isfinite(a), CLOSED_FORM)
 
 
 @dataclass
 class OBPCriterion:
-    """Minus the total MSE estimate that Jiang, Nguyen and Rao (2011) minimise."""
+    """Minus sum B^2 (y - x'beta)^2 + 2 A sum B, which Jiang, Nguyen and Rao (2011) minimise."""
 
     data: Regression
 
@@ -214,14 +225,14 @@ class OBPCriterion:
         return 2 * dot(b2, w * self.data.solve(b2, rows).resid ** 2 - 1)
 
 
-def _observed_best_predictor(data: Regression) -> tuple[Array, Array]:
+def _observed_best_predictor(data: Regression) -> Optimum:
     # Its weights favour the noisiest areas, so the largest residual bounds the search.
     high = 2 * float((data.y**2).max())
     limit = max(LARGEST_RATIO * float(data.d.max()), high)
-    a, converged = maximise(
+    optimum = maximise(
         OBPCriterion(data), low=0.0, high=high, shift=float(data.d.min()), limit=limit
     )
-    return data.snapped(a), converged
+    return optimum._replace(point=data.snapped(optimum.point))
 
 
 def node_blocks(values: Array, areas: int) -> Iterator[tuple[Array, Array]]:
@@ -240,7 +251,7 @@ def _posterior(data: Regression) -> AreaFit:
     The posterior of log A is the adjusted residual likelihood, whose peak centres the rule.
     """
     density = Likelihood(data, "areml")
-    mode, converged = density.maximise()
+    mode, converged, run = density.maximise()
     width = np.minimum(np.sqrt(2 / (data.precision(mode) ** 2).sum(axis=1)) / mode, 1)
     width = np.maximum(width, np.sqrt(2 / (data.m - data.p)))
     nodes = mode[:, None] * np.exp(width[:, None] * np.sinh(_SINH_GRID))
@@ -259,7 +270,9 @@ def _posterior(data: Regression) -> AreaFit:
     a = dot(weights, nodes)
     if data.m <= data.p + 4:
         a, cov = np.full_like(a, np.inf), np.full_like(cov, np.inf)  # the moments diverge
-    return AreaFit(a, beta, cov, converged, np.zeros(len(a), dtype=bool), nodes, weights)
+    return AreaFit(
+        a, beta, cov, converged, np.zeros(len(a), dtype=bool), nodes, weights, optimizer=run
+    )
 
 
 def area_loglike(data: Regression, a: Array, basis: Array | None = None) -> float:
@@ -272,4 +285,4 @@ def area_loglike(data: Regression, a: Array, basis: Array | None = None) -> floa
     value = normal_loglike(
         data.m, -float(np.log(w).sum()), solution.rss[0], None if basis is None else solution.cov[0]
     )
-    return value if basis is None else value + float(np.linalg.slogdet(basis)[1])
+    return value if basis is None else in_user_units(value, basis)

@@ -70,8 +70,8 @@ def read_survey(
         )
     if (table_rows < 0).any():
         warn(
-            f"covariates lacks the sampled {listing(direct.index[table_rows < 0], 'area')}, which are "
-            "left out."
+            f"covariates lacks the sampled {listing(direct.index[table_rows < 0], 'area')}, which "
+            "are left out."
         )
     position = invert_index(table_rows, len(labels))
     spread = DomainMap(position, len(direct))
@@ -84,7 +84,7 @@ def read_survey(
     areas = Source.of_table(table, f"Q({key!r}) ~ {terms}", environment=source.environment)
     areas.name = "covariates"
     areas.outside[key] = pd.Series(values["estimate"], table.index)
-    spec = read_areas(
+    data = read_areas(
         areas,
         area=labels,
         missing="drop",
@@ -95,12 +95,12 @@ def read_survey(
         effective_size=values["effective_size"] if arcsine else None,
         **model,
     )
-    spec = spec.replace(sample=spec.sample.replace(formula=source.formula, response=name))
+    data = data.replace(sample=data.sample.replace(formula=source.formula, response=name))
     if covariates is not None and isinstance(pop_size, pd.Series) and pop_size.index.equals(labels):
-        spec = spec.replace(areas=spec.areas.replace(size=pop_size.to_numpy()))
+        data = data.replace(areas=data.areas.replace(size=pop_size.to_numpy()))
     if not estimated:
-        return spec
-    sampled, quality = spec.areas.position >= 0, None
+        return data
+    sampled, quality = data.areas.position >= 0, None
     if QUALITY[0] in values:
         quality = np.column_stack([values[column][sampled] for column in QUALITY])
-    return spec.replace(data=spec.data.replace(df=values["df"][sampled], quality=quality))
+    return data.replace(sampled=data.sampled.replace(df=values["df"][sampled], quality=quality))

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._inference.fit_summary import AreaEffects
 from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, UnbatchedPredictor
 from ..._numerics.domain_map import DomainMap
 from ..._numerics.linalg import require_rank
+from ..._numerics.optimizer_run import OptimizerRun
 from ..._numerics.record import Array, Record
 from .fit import AreaFit, SampledAreas
 
 _MAX_STEPS = 300
+_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +38,9 @@ class CovariateError(Record):
 def fit_ybarra_lohr(
     data: SampledAreas, error: CovariateError, *, positive: bool = False
 ) -> AreaFit:
-    """Iterate the moment equations.
+    """Iterate the moment equations of Ybarra and Lohr (2008), with w = 1 / (A + D + beta'C beta).
 
+    beta = [sum w (x x' - C)]^-1 sum w x y, and A = sum(r^2 - D - beta'C beta) / (m - p) or zero.
     With `positive`, A is kept above half its standard error (Wang and Fuller 2003).
     Raises LinAlgError if the errors account for all the variation of the covariates.
     """
@@ -44,8 +48,9 @@ def fit_ybarra_lohr(
     require_rank(x.T @ x)
     offset = np.linalg.lstsq(x, data.y, rcond=None)[0]
     y, floor = data.y - x @ offset, 1e-11 * data.sampling_var.max()
-    w, converged = np.ones(m), False
-    for _ in range(_MAX_STEPS):
+    w, change, steps = np.ones(m), np.inf, 0
+    while change > _TOLERANCE and steps < _MAX_STEPS:
+        steps += 1
         excess = (error.directions.T * (w @ error.variances)) @ error.directions
         gram = (x.T * w) @ x - excess
         np.linalg.cholesky(gram)
@@ -54,16 +59,16 @@ def fit_ybarra_lohr(
         lowest = np.sqrt(2 * known @ known) / (2 * m) if positive else 0.0
         a = max(float((resid**2 - known).sum()) / (m - p), lowest)
         previous, w = w, 1 / np.maximum(a + known, floor)
-        converged = bool(np.allclose(w / w.sum(), previous / previous.sum(), rtol=1e-10, atol=0))
-        if converged:
-            break
+        change = float(np.abs(w / w.sum() / (previous / previous.sum()) - 1).max())
     beta = offset + shift
     # The sandwich at expected squares: var(x r + C beta) = V E[x x'] + C beta beta' C.
     pull = error.variances * (error.directions @ beta) @ error.directions
     scale = w.sum() / previous.sum()
     bread = np.linalg.inv(gram * scale)
     cov = bread @ ((x.T * w) @ x + (pull.T * w**2) @ pull) @ bread
-    return AreaFit(np.array([a]), beta[None], cov[None], np.array([converged]), np.zeros(1, bool))
+    run = OptimizerRun("fixed point", steps, change, _TOLERANCE)
+    parts = a, beta, cov, change <= _TOLERANCE, False
+    return AreaFit(*(np.array([part]) for part in parts), optimizer=run)
 
 
 @dataclass
@@ -103,14 +108,14 @@ class YbarraLohrPredictor(UnbatchedPredictor):
         """Return the MSE at known parameters."""
         return self._predict(self.fit, self.x, self.data.y)[1]
 
-    def effects(self) -> tuple[Array, Array]:
+    def effects(self) -> AreaEffects:
         """Return gamma, and estimate less regression, for each sampled area."""
         data = self.data
         in_sample = YbarraLohrPredictor(
             data, self.error, self.fit, data.x, self.error, np.arange(len(data.y))
         )
         estimate, _, gamma = in_sample._predict(self.fit, data.x, data.y)
-        return gamma, estimate - data.x @ self.fit.beta[0]
+        return AreaEffects(estimate - data.x @ self.fit.beta[0], gamma)
 
     def leave_one_out(self, area: int) -> tuple[Array, Array]:
         """Predict at the parameters fitted to the other areas."""

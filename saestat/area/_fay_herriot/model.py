@@ -96,21 +96,24 @@ class FayHerriot(SmallAreaModel):
         exog_var: dict[str, Any] | None = None,
         missing: str = "drop",
     ) -> None:
-        spec = read_areas(
-            Source.of_arrays(endog, exog),
-            area=area,
-            missing=missing,
-            sampling_var=sampling_var,
-            sampling_se=sampling_se,
-            sample_size=sample_size,
-            estimated_var=estimated_var,
-            zero_var=zero_var,
-            transformation=transformation,
-            back_transform=back_transform,
-            effective_size=effective_size,
-            exog_var=exog_var,
-        )
-        self._attach(spec)
+        data = read_areas(
+            Source.of_arrays(endog, exog), area=area, missing=missing, sampling_var=sampling_var,
+            sampling_se=sampling_se, sample_size=sample_size, estimated_var=estimated_var,
+            zero_var=zero_var, transformation=transformation, back_transform=back_transform,
+            effective_size=effective_size, exog_var=exog_var,
+        )  # fmt: skip
+        self._attach(data)
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, sampling_var: Any = None,
+        sampling_se: Any = None, area: Any = None, sample_size: Any = None,
+        estimated_var: bool = False, zero_var: str = "raise", transformation: str | None = None,
+        back_transform: str = "corrected", effective_size: Any = None,
+        exog_var: dict[str, Any] | None = None, missing: str = "drop", eval_env: Any = 0,
+    ) -> FayHerriot:  # fmt: skip
+        return cls._from_table(locals())
 
     @classmethod
     @options.strict
@@ -165,7 +168,7 @@ class FayHerriot(SmallAreaModel):
         With unsmoothed variances, normal intervals are too short. Use
         ``conf_int(which="areas", method="t")`` or ``get_prediction(interval="t")``.
         """
-        spec = read_survey(
+        checked = read_survey(
             Source.of_table(data, formula, environment=caller_variables(eval_env)),
             area=area,
             covariates=covariates,
@@ -181,30 +184,29 @@ class FayHerriot(SmallAreaModel):
                 "exog_var": exog_var,
             },
         )
-        return cls._from_parts(spec=spec)
+        return cls._from_parts(checked)
 
     def _areas(self, exog: Any) -> Areas:
         return self._data.areas if exog is None else read_new_areas(self._data, exog)
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
-        spec = self._data
+        data = self._data
         if variances is not None and variances[0] < 0:
             return -np.inf
-        data = spec.data.replace(x=spec.data.x[:, :0], y=spec.data.y - self._own_x() @ beta)
-        if spec.mismeasured:
-            data = data.replace(
-                sampling_var=data.sampling_var
-                + spec.covariate_error().variances @ beta[list(spec.mismeasured)] ** 2
+        residuals = data.sampled.replace(
+            x=data.sampled.x[:, :0], y=data.sampled.y - data.sampled_x @ beta
+        )
+        if data.mismeasured:
+            residuals = residuals.replace(
+                sampling_var=residuals.sampling_var
+                + data.covariate_error().variances @ beta[list(data.mismeasured)] ** 2
             )
         a = (
-            fit_areas(data.regression(), AreaMethod("ml")).sigma2_v
+            fit_areas(residuals.regression(), AreaMethod("ml")).sigma2_v
             if variances is None
             else variances
         )
-        return area_loglike(data.regression(), a)
-
-    def _own_x(self) -> Array:
-        return self._data.areas.x[self._data.areas.position >= 0]
+        return area_loglike(residuals.regression(), a)
 
     @options.strict
     def fit(
@@ -262,9 +264,11 @@ class FayHerriot(SmallAreaModel):
             self_benchmark = options.choice(self_benchmark, "self_benchmark", ("wfq", "yrh"))
             model, estimator = self._self_benchmarked(self_benchmark, weights, estimator)
 
-        data = model._data.data
-        m, p = data.x.shape
-        least = p + 3 if estimator.name in ("areml", "hb") else 3 if "aml" in estimator.name else 0
+        sampled = model._data.sampled
+        m, p = sampled.x.shape
+        least = 3 if "aml" in estimator.name else 0
+        if estimator.name in ("areml", "hb"):
+            least = p + 3
         if estimator.name == "hb" and model._data.transformation:
             least += 2  # the way back needs a finite posterior variance
         if m < least:
@@ -272,10 +276,10 @@ class FayHerriot(SmallAreaModel):
                 f"method={estimator.name!r} needs at least {least} sampled areas here, not {m}."
             )
         if not model._data.mismeasured:
-            fit = fit_areas(data.regression(), estimator)
+            fit = fit_areas(sampled.regression(), estimator)
         else:
             try:
-                fit = fit_ybarra_lohr(data, model._data.covariate_error())
+                fit = fit_ybarra_lohr(sampled, model._data.covariate_error())
             except np.linalg.LinAlgError:
                 raise InputError(
                     "The variances in exog_var are as large as the covariates' whole variation, so "
@@ -286,10 +290,10 @@ class FayHerriot(SmallAreaModel):
     def _self_benchmarked(
         self, kind: str, weights: Any, estimator: AreaMethod
     ) -> tuple[FayHerriot, AreaMethod]:
-        spec, areas = self._data, self._data.areas
+        data, areas = self._data, self._data.areas
         if (
-            spec.transformation
-            or spec.mismeasured
+            data.transformation
+            or data.mismeasured
             or estimator.name == "obp"
             or (estimator.name, kind) == ("hb", "yrh")
         ):
@@ -298,10 +302,10 @@ class FayHerriot(SmallAreaModel):
             )
         if weights is None:
             raise InputError("self_benchmark needs weights: the areas' population sizes or shares.")
-        sampled, x = areas.position >= 0, self._own_x()
+        sampled, x = areas.position >= 0, data.sampled_x
         shares = positive_by_area(weights, areas.labels, areas.table, "weights")[sampled]
         shares /= shares.sum()
-        extra = np.ones(len(x)) if kind == "yrh" else shares * spec.data.sampling_var
+        extra = np.ones(len(x)) if kind == "yrh" else shares * data.sampled.sampling_var
         spanned = redundant_column(qr_r(np.column_stack([x, extra]))) is not None
         if kind == "yrh":
             if not spanned:
@@ -309,9 +313,9 @@ class FayHerriot(SmallAreaModel):
             return self, estimator.replace(shares=shares)
         if spanned:
             return self, estimator  # the plain EBLUP adds up already
-        fill = spec.basis @ (spec.data.x.T @ extra)
+        fill = data.basis @ (data.sampled.x.T @ extra)
         column = areas.x @ fill
         column[sampled] = extra
-        names = (*spec.sample.names, "share * sampling_var")
-        spec = spec.with_design(np.column_stack([areas.x, column]), names=names).replace(fill=fill)
-        return self._from_parts(spec=spec), estimator
+        names = (*data.sample.names, "share * sampling_var")
+        data = data.with_design(np.column_stack([areas.x, column]), names=names).replace(fill=fill)
+        return self._from_parts(data), estimator

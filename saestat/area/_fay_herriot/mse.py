@@ -1,4 +1,8 @@
-"""The sampling behaviour of each estimator of A, on which the analytic MSEs rest."""
+"""The terms of the Fay-Herriot MSE: g1 + g2 + 2 g3 + g4 - B^2 bias(A_hat).
+
+A is sigma2_v, D the sampling variance, V = A + D, gamma = A / V and B = 1 - gamma. Terms
+have the shape (batch, areas); gamma is zero for an unsampled area.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,36 @@ from ..._numerics.record import Array
 from .fit import SWITCHING, AreaFit, AreaMethod, OBPCriterion, coefficients, regression_weights
 
 
+def g1(sigma2_v: Array, gamma: Array) -> Array:
+    """Return g1 = gamma D = A (1 - gamma), the MSE at known parameters (Prasad and Rao 1990)."""
+    return sigma2_v[:, None] * (1 - gamma)
+
+
+def g2(x: Array, sampled_x: Array, gamma: Array, cov_beta: Array) -> Array:
+    """Return g2 = l' cov(beta) l, l = x - gamma x_sampled = B x (Prasad and Rao 1990)."""
+    return quadratic(x - gamma[..., None] * sampled_x, cov_beta)
+
+
+def g3(b2: Array, precision: Array, var_sigma2_v: Array) -> Array:
+    """Return g3 = B^2 var(A_hat) / V, the cost of estimating A (Prasad and Rao 1990)."""
+    return b2 * precision * var_sigma2_v[:, None]
+
+
+def g4(sigma2_v: Array, gamma: Array, df: Array) -> Array:
+    """Return g4 = 4 A^2 D^2 / (df V^3), the cost of estimating D (Wang and Fuller 2003)."""
+    return 4 / df * sigma2_v[:, None] * gamma * (1 - gamma) ** 2
+
+
 def variance_and_bias(data: Regression, name: str, fit: AreaFit) -> tuple[Array, Array]:
-    """Return the variance of the estimator of A and its bias, to order 1/m."""
+    """Return the variance of the estimator of A and its bias, to order 1/m.
+
+    With S1 = sum 1/V, S2 = sum 1/V^2 and Q = (X'V^-1 X)^-1:
+
+    - likelihoods: 2 / S2. ML has the bias -tr(Q X'V^-2 X) / S2 (Datta and Lahiri 2000), and
+      the adjustment of Li and Lahiri (2010) adds 2 / (A S2);
+    - "fh": 2 m / S1^2, with the bias 2 (m S2 - S1^2) / S1^3 (Datta, Rao and Smith 2005);
+    - "pr": 2 sum V^2 / m^2, unbiased (Prasad and Rao 1990).
+    """
     if name in SWITCHING:
         variance, zero = variance_and_bias(data, "reml", fit)
         if name == "pt":
@@ -47,7 +79,10 @@ def _observed_best_predictor(data: Regression, w: Array) -> tuple[Array, Array]:
 
 
 def conditional_mse(data: Regression, method: AreaMethod, a: Array) -> Array:
-    """Return Stein's unbiased estimate of the MSE given the area means (Rao 2015, 3.7)."""
+    """Return Stein's unbiased estimate of the MSE given the area means (Rao 2015, 3.7).
+
+    For the estimate y + h(y) it is D + 2 D dh/dy + h^2, the derivative counting that of A_hat.
+    """
 
     def correction(at: Array) -> Array:
         return -data.d * data.precision(at) * coefficients(data, method, at).resid

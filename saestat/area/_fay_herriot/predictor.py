@@ -5,77 +5,29 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._inference.intervals import UNBOUNDED, Interval
-from ..._inference.predictor import (
-    BootstrapSample,
-    ErrorCovariance,
-    MSEResult,
-    Predictor,
-    block_size,
-    second_order_mse,
-)
-from ..._numerics.domain_map import DomainMap
+from ..._inference.fit_summary import AreaEffects
+from ..._inference.intervals import Interval
+from ..._inference.predictor import BootstrapSample, ErrorCovariance, MSEResult
 from ..._numerics.linalg import dot, quadratic
 from ..._numerics.profile_likelihood import Regression
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
-from .fit import (
-    SWITCHING,
-    AreaFit,
-    AreaMethod,
-    SampledAreas,
-    datta_hall_mandal_test,
-    fit_areas,
-    node_blocks,
-)
-from .mse import conditional_mse, variance_and_bias
-from .t_interval import student_interval
-
-_INFLATED = (
-    "The MSE of some precise areas is many times their sampling variance: this fit estimates "
-    "the area variance too poorly for the formula. Use REML, or the bootstrap."
-)
+from .base_predictor import AreaPredictor, DirectBatch
+from .fit import SWITCHING, AreaFit, AreaMethod, datta_hall_mandal_test, fit_areas, node_blocks
+from .mse import conditional_mse, g1, g2, g3, g4, variance_and_bias
+from .t_interval import satterthwaite_df, shrunk_variances
 
 
 @dataclass
-class AreaPredictor(Predictor):
-    """The EBLUP or the synthetic estimator for a table of areas.
-
-    Attributes
-    ----------
-    data, method, fit
-        The sampled areas and the fit to them.
-    x : ndarray
-        The table's design, in the basis of `data`.
-    position : ndarray
-        Each table row's sampled area, or -1.
-    synthetic : bool
-        Leave the area effects out.
-    transformation : str, optional
-    naive : bool
-        Transform back without the bias correction.
-    """
-
-    data: SampledAreas
-    method: AreaMethod
-    fit: AreaFit
-    x: Array
-    position: Array
-    synthetic: bool = False
-    transformation: str | None = None
-    naive: bool = False
+class FayHerriotPredictor(AreaPredictor):
+    """The EBLUP gamma y + (1 - gamma) x'beta of Fay and Herriot (1979), or x'beta alone."""
 
     def __post_init__(self) -> None:
-        self.n_sampled, self.symmetric = len(self.data.y), True
-        self.to_domains = DomainMap(self.position, self.n_sampled)
-        # Once the design outgrows the cache, several replicates should share each pass over it.
-        self.block = max(block_size(self.n_sampled + len(self.x) // 8), 8)
-        self.bounds = (
-            TRANSFORMATIONS[self.transformation].bounds if self.transformation else UNBOUNDED
-        )
+        super().__post_init__()
         self.mse_methods = self._valid_methods()
         self.intervals = ("normal", "bootstrap", "t") if self.n_sampled > 2 else ("normal",)
 
@@ -95,12 +47,20 @@ class AreaPredictor(Predictor):
         return tuple(methods)
 
     @cached_property
-    def observed(self) -> Regression:
-        """The regression of the real data."""
-        return self.data.regression()
+    def regression(self) -> Regression:
+        """The regression of the direct estimates."""
+        return self.data.regression(self.y, self.d)
+
+    def refit(
+        self, batch: DirectBatch, method: AreaMethod | None = None, **changes: Any
+    ) -> FayHerriotPredictor:
+        """Return this estimator fitted to other direct estimates, or by another method."""
+        new = dataclasses.replace(self, batch=batch, method=method or self.method, **changes)
+        new.fit = fit_areas(new.regression, new.method)
+        return new
 
     @cached_property
-    def _own_x(self) -> Array:
+    def _sampled_x(self) -> Array:
         return self.to_domains(self.data.x, axis=0)
 
     def gamma(self, a: Array, d: Array) -> Array:
@@ -116,18 +76,15 @@ class AreaPredictor(Predictor):
         fitted = beta @ self.x.T
         if self.synthetic:
             return fitted, self.to_domains(gamma)
-        own = fitted if self.x is self.data.x else beta @ self.data.x.T
-        return fitted + self.to_domains(gamma * (y - own)), self.to_domains(gamma)
-
-    def _loading(self, gamma: Array) -> Array:
-        return self.x - gamma[..., None] * self._own_x
+        sampled = fitted if self.x is self.data.x else beta @ self.data.x.T
+        return fitted + self.to_domains(gamma * (y - sampled)), self.to_domains(gamma)
 
     def _known_terms(self, a: Array, cov: Array, gamma: Array) -> tuple[Array, Array]:
         """Return g1 and g2, the MSE at known A."""
-        g1, g2 = a[:, None] * (1 - gamma), quadratic(self._loading(gamma), cov)
-        if not self.synthetic:
-            return g1, g2
-        return a[:, None] + 0 * g1, g2 - gamma**2 * quadratic(self._own_x, cov)
+        second = g2(self.x, self._sampled_x, gamma, cov)
+        if self.synthetic:
+            return g1(a, 0 * gamma), second - gamma**2 * quadratic(self._sampled_x, cov)
+        return g1(a, gamma), second
 
     def _posterior(self, fit: AreaFit, y: Array, d: Array) -> tuple[Array, Array, Array]:
         """Return the posterior mean, the expected g1 and the rest of the posterior MSE."""
@@ -145,109 +102,69 @@ class AreaPredictor(Predictor):
                 (mean - origin[rows]) ** 2,
                 *eblup._known_terms(a, solution.cov, gamma),
             )
-            own, starts = np.unique(rows, return_index=True)
-            sums[:, own] += np.add.reduceat(weight[:, None] * np.stack(terms), starts, axis=1)
-        shift, square, g1, g2 = sums
-        g1 = np.where(np.isinf(fit.sigma2_v)[:, None] & ~self.to_domains.sampled, np.inf, g1)
+            members, starts = np.unique(rows, return_index=True)
+            sums[:, members] += np.add.reduceat(weight[:, None] * np.stack(terms), starts, axis=1)
+        shift, square, known, of_beta = sums
+        known = np.where(np.isinf(fit.sigma2_v)[:, None] & ~self.to_domains.sampled, np.inf, known)
         if self.synthetic:
-            return origin, g1 + square, g2
-        return origin + shift, g1, g2 + np.maximum(square - shift**2, 0)
+            return origin, known + square, of_beta
+        return origin + shift, known, of_beta + np.maximum(square - shift**2, 0)
 
     def _predict(self, fit: AreaFit, y: Array, d: Array) -> tuple[Array, Array]:
         """Return the prediction on the model's scale and its variance at known parameters."""
         if fit.nodes is not None:
-            mean, g1, rest = self._posterior(fit, y, d)
-            return mean, g1 + rest
+            mean, known, rest = self._posterior(fit, y, d)
+            return mean, known + rest
         mean, gamma = self._blup(fit.sigma2_v, fit.beta, y, d)
-        return mean, fit.sigma2_v[:, None] * (np.ones_like(gamma) if self.synthetic else 1 - gamma)
+        return mean, g1(fit.sigma2_v, 0 * gamma if self.synthetic else gamma)
 
-    def _back(self, mean: Array, var: Array) -> tuple[Array, Array]:
-        """Return the estimate on the original scale and its MSE at known parameters."""
-        if not self.transformation:
-            return mean, var
-        expected, variance = TRANSFORMATIONS[self.transformation].moments(mean, var)
-        if not self.naive:
-            return expected, variance
-        plain = TRANSFORMATIONS[self.transformation].inverse(mean)
-        return plain, variance + (plain - expected) ** 2
-
-    @cached_property
-    def _model_scale(self) -> tuple[Array, Array]:
-        return self._predict(self.fit, self.data.y[None], self.data.sampling_var[None])
-
-    def estimate(self) -> Array:
-        """Return the estimates on the original scale."""
-        return self._back(*self._model_scale)[0][0]
-
-    def mse_at_known_params(self) -> Array:
-        """Return the MSE at known parameters."""
-        return self._back(*self._model_scale)[1][0]
-
-    def _terms(self, fit: AreaFit, data: Regression, y: Array, d: Array) -> dict[str, Array]:
+    def mse_terms(self) -> dict[str, Array]:
+        """Return the terms of the analytic MSE, on the model's scale."""
+        fit, to_domains = self.fit, self.to_domains
         if fit.nodes is not None:
-            return dict(zip(("g1", "g2"), self._posterior(fit, y, d)[1:], strict=True))
-        gamma = self.to_domains(self.gamma(fit.sigma2_v, d))
-        g1, g2 = self._known_terms(fit.sigma2_v, fit.cov, gamma)
-        terms = {"g1": g1, "g2": g2}
+            return dict(zip(("g1", "g2"), self._posterior(fit, self.y, self.d)[1:], strict=True))
+        gamma = to_domains(self.gamma(fit.sigma2_v, self.d))
+        terms = dict(
+            zip(("g1", "g2"), self._known_terms(fit.sigma2_v, fit.cov, gamma), strict=True)
+        )
         if self.synthetic:
             return terms
-        variance, bias = variance_and_bias(data, self.method.name, fit)
+        variance, bias = variance_and_bias(self.regression, self.method.name, fit)
         if self.method.name == "pt":
             variance = np.where(fit.switched, 0, variance)
-        w = self.to_domains(data.precision(fit.sigma2_v))
-        b2 = self.to_domains.sampled * (1 - gamma) ** 2
-        terms["g3"] = b2 * w * variance[:, None]
+        b2 = np.where(to_domains.sampled, (1 - gamma) ** 2, 0)
+        terms["g3"] = g3(b2, to_domains(self.regression.precision(fit.sigma2_v)), variance)
         if self.data.df is not None:
-            terms["g4"] = 4 * self.to_domains(1 / self.data.df) * fit.sigma2_v[:, None] * gamma * b2
-        terms["bias"] = b2 * bias[:, None]
-        return terms
+            terms["g4"] = g4(fit.sigma2_v, gamma, to_domains(1.0 * self.data.df, fill=np.inf))
+        return terms | {"bias": b2 * bias[:, None]}
 
-    def components(self) -> dict[str, Array]:
-        """Return the terms of the analytic MSE, on the model's scale."""
-        terms = self._terms(
-            self.fit, self.observed, self.data.y[None], self.data.sampling_var[None]
-        )
-        return {name: values[0] for name, values in terms.items()}
+    def _model_scale_mses(self, method: str) -> MSEResult:
+        """Return the analytic MSE; or g2 at A = 0 where "zero" or "pretest" see no effects.
 
-    def _to_original(self, mse: Array, mean: Array, var: Array) -> Array:
-        """Carry an MSE back, as the expected squared error when the error is normal."""
-        if not self.transformation:
-            return mse
-        expected, variance = TRANSFORMATIONS[self.transformation].moments(mean, mse)
-        return variance + (self._back(mean, var)[0] - expected) ** 2
-
-    def formula_mse(self, method: str) -> MSEResult:
-        """Return the analytic, zero, pretest or conditional MSE."""
+        Those two are from Molina, Rao and Datta (2015).
+        """
         if method == "conditional":
-            return MSEResult(self._conditional())
-        null = method != "analytic" and bool(self.fit.sigma2_v[0] == 0 or self.fit.switched[0])
+            return MSEResult(self._conditional()[None])
+        if method == "analytic":
+            return super()._model_scale_mses(method)
+        null, zero = (self.fit.sigma2_v == 0) | self.fit.switched, np.zeros(len(self.y))
         if method == "pretest":
-            null |= bool(datta_hall_mandal_test(self.observed)[1][0] >= self.method.pretest_alpha)
-        if null:
-            zero = np.zeros(1)
-            cov = self.observed.solve(self.observed.precision(zero)).cov
-            gamma = self.to_domains(self.gamma(zero, self.data.sampling_var[None]))
-            mse = MSEResult(self._known_terms(zero, cov, gamma)[1][0])
-        else:
-            terms = self.components()
-            mse = second_order_mse(terms)
-            d = self.to_domains(self.data.sampling_var)
-            if ((terms.get("g3", 0) > 5 * d) & (d > 0)).any():
-                mse = mse._replace(caveat=_INFLATED)
-        if not self.transformation:
-            return mse
-        return mse._replace(values=self._to_original(mse.values[None], *self._model_scale)[0])
+            null |= datta_hall_mandal_test(self.regression)[1] >= self.method.pretest_alpha
+        cov = self.regression.solve(self.regression.precision(zero)).cov
+        at_zero = self._known_terms(zero, cov, self.to_domains(self.gamma(zero, self.d)))[1]
+        mse = MSEResult(at_zero) if null.all() else super()._model_scale_mses(method)
+        return mse._replace(values=np.where(null[:, None], at_zero, mse.values))
 
     def _conditional(self) -> Array:
         if self.fit.nodes is None:
-            values = conditional_mse(self.observed, self.method, self.fit.sigma2_v)
+            values = conditional_mse(self.regression, self.method, self.fit.sigma2_v)
             values = self.to_domains(np.where(self.data.exact, 0, values), fill=np.nan)
         else:
             # A posterior mean moves with its own datum by the posterior variance over D.
             (mean,), (variance,) = self._model_scale
             y, d = (self.to_domains(v, fill=np.nan) for v in (self.data.y, self.data.sampling_var))
             values = 2 * variance - d + (mean - y) ** 2
-        return np.where(np.isclose(self.x, self._own_x).all(axis=1), values, np.nan)
+        return np.where(np.isclose(self.x, self._sampled_x).all(axis=1), values, np.nan)
 
     def replicate(self, fit: AreaFit, rng: np.random.Generator, size: int) -> BootstrapSample:
         """Draw area means and direct estimates, and variances too if they are estimated."""
@@ -261,25 +178,17 @@ class AreaPredictor(Predictor):
         new = ~self.to_domains.sampled
         effects[:, new] = sd * rng.standard_normal((size, int(new.sum())))
         truth = effects + fit.beta @ self.x.T
-        d = data.draw_variances(rng, size)
-        regression = data.regression(y, d)
-        refit = fit_areas(regression, self.method)
-        mean, var = self._predict(refit, y, d)
-        estimate, leading = self._back(mean, var)
+        refit = self.refit(DirectBatch(y, data.draw_variances(rng, size)))
+        estimate, leading = self._back(*refit._model_scale)
         back = TRANSFORMATIONS[self.transformation].inverse if self.transformation else np.asarray
-
-        def mse() -> Array:
-            values = second_order_mse(self._terms(refit, regression, y, d)).values
-            return self._to_original(values, mean, var)
-
         return BootstrapSample(
             estimate,
             back(truth),
-            refit.converged,
-            refit,
+            refit.fit.converged,
+            refit.fit,
             direct=lambda: self.to_domains(back(y), fill=np.nan),
             leading=lambda: leading,
-            mse=mse,
+            mse=lambda: refit.formula_mses("analytic").values,
         )
 
     def leave_one_out(self, area: int) -> tuple[Array, Array]:
@@ -290,24 +199,30 @@ class AreaPredictor(Predictor):
         fit = fit_areas(rest.regression(), method)
         if not fit.converged[0]:
             raise ArithmeticError("the refit did not converge")
-        estimate, leading = self._back(
-            *self._predict(fit, self.data.y[None], self.data.sampling_var[None])
-        )
+        estimate, leading = self._back(*self._predict(fit, self.y, self.d))
         return estimate[0], leading[0]
 
-    def on_model_scale(self) -> AreaPredictor:
-        """Return the predictor on the model's scale."""
-        return dataclasses.replace(self, transformation=None)
-
-    def refit_positive(self) -> AreaPredictor:
+    def refit_positive(self) -> FayHerriotPredictor:
         """Return the predictor refitted by adjusted REML, which never gives zero."""
-        name = "areml" if self.n_sampled > self.data.x.shape[1] + 2 else "aml"
-        method = AreaMethod(name)
-        return dataclasses.replace(self, method=method, fit=fit_areas(self.observed, method))
+        return self.refit(DirectBatch(self.y, self.d, self.quality), self.positive_method)
 
-    def t_interval(self) -> Interval:
-        """Return the interval that allows for estimated sampling variances."""
-        return student_interval(self)
+    def t_intervals(self) -> Interval:
+        """Return the intervals that allow for estimated sampling variances; see `t_interval`."""
+        d, df = shrunk_variances(self.data, np.broadcast_to(self.d, self.y.shape), self.quality)
+        refit = self.refit(
+            DirectBatch(self.y, d),
+            self.positive_method,
+            data=self.data.replace(df=df),
+            transformation=None,
+        )
+        fit, terms, to_domains = refit.fit, refit.mse_terms(), self.to_domains
+        # The adjustment lifts g1 by about what 2 g3 would add, so neither g3 nor its bias enters.
+        mse = terms["g1"] + terms["g2"] + terms.get("g4", 0)
+        gamma = 0 * mse if self.synthetic else to_domains(self.gamma(fit.sigma2_v, d))
+        precision = refit.regression.precision(fit.sigma2_v)
+        df = satterthwaite_df(mse, gamma, fit.sigma2_v, precision, to_domains(d * d / df))
+        scale = np.where(fit.converged[:, None], np.sqrt(np.maximum(mse, 0)), np.nan)
+        return Interval(refit.estimates(), scale, df=df)
 
     def interval_caveat(self, method: str) -> str | None:
         """Return the warning for MSEs that may collapse to the synthetic estimator's."""
@@ -323,23 +238,23 @@ class AreaPredictor(Predictor):
         """Return the structure of the errors of the plain EBLUP."""
         if self.transformation or self.synthetic or self.method.name in ("hb", "obp"):
             return None
-        gamma = self.to_domains(self.gamma(self.fit.sigma2_v, self.data.sampling_var[None]))[0]
+        gamma = self.to_domains(self.gamma(self.fit.sigma2_v, self.d))[0]
         fit, d = self.fit, self.to_domains(self.data.sampling_var)
         return ErrorCovariance(
-            self._loading(gamma),
+            self.x - gamma[:, None] * self._sampled_x,
             fit.beta[0],
             fit.cov[0],
             self.mse_at_known_params(),
             d,
-            self._own_x - self.x,
+            self._sampled_x - self.x,
         )
 
-    def effects(self) -> tuple[Array, Array]:
+    def effects(self) -> AreaEffects:
         """Return gamma and the predicted effect of each sampled area, on the model's scale."""
         data, fit = self.data, self.fit
-        own = AreaPredictor(data, self.method, fit, data.x, np.arange(self.n_sampled))
+        in_sample = FayHerriotPredictor(data, self.method, fit, data.x, np.arange(self.n_sampled))
         if fit.nodes is None or fit.weights is None:
-            gamma = self.gamma(fit.sigma2_v, data.sampling_var[None])[0]
+            gamma = self.gamma(fit.sigma2_v, self.d)[0]
         else:
-            gamma = dot(self.gamma(fit.nodes[0], data.sampling_var[None]).T, fit.weights[0])
-        return gamma, own.estimate() - data.x @ fit.beta[0]
+            gamma = dot(self.gamma(fit.nodes[0], self.d).T, fit.weights[0])
+        return AreaEffects(in_sample.estimate() - data.x @ fit.beta[0], gamma)

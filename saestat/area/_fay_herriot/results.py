@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
-from ..._core.prediction import Run
+from ..._core.docstrings import extends
+from ..._core.domains import Domains
+from ..._core.estimates import AreaEstimates
+from ..._core.model import SmallAreaModel
+from ..._core.prediction import Methods, Request, ResamplingOptions
 from ..._core.results import SmallAreaResults
+from ..._diagnostics.builder import DiagnosticsBuilder
 from ..._inference.bootstrap import bootstrap_pvalue
+from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
 from ..._inference.hypothesis_test import HypothesisTest
 from ..._inference.predictor import Predictor, block_size
 from ..._inputs import options
 from ..._inputs.messages import warn
-from ..._inputs.population import Areas
 from ..._numerics.profile_likelihood import LIKELIHOODS
 from ..._numerics.record import Array, Record
 from ...exceptions import InferenceWarning, InputError
 from .data import FayHerriotData
-from .diagnostics import AreaChecks
+from .diagnostics import check_areas, conditional_aic
 from .fit import (
     SWITCHING,
     AreaFit,
@@ -32,12 +39,22 @@ from .fit import (
 )
 from .measurement_error import YbarraLohrPredictor
 from .mse import variance_and_bias
-from .predictor import AreaPredictor
+from .predictor import FayHerriotPredictor
 
 _LIBERAL = (
     "The sampling variances are estimates, so the chi-square p-value is too small. Use "
     "test_area_effects('bootstrap')."
 )
+
+_ERRORS_EXPLAIN_ALL = (
+    "The area variance is estimated at zero: the errors in exog_var account for all the spread "
+    "about the regression. Check them, and prefer the bootstrap interval."
+)
+_ALL_SYNTHETIC = (
+    "The area variance is estimated at zero, so every estimate is synthetic and the direct "
+    "estimates get no weight. method='areml', 'areml_yl', 'reml_aml' or 'hb' keep it positive."
+)
+_KEYWORDS = {"pretest_alpha": "float, optional\n    The level of the pretest, by default 0.2."}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,164 +66,62 @@ class AreaState(Record):
     self_benchmark: str | None = None
 
 
-class FayHerriotResults(AreaChecks, SmallAreaResults):
-    """The results of `FayHerriot`; `SmallAreaResults` has the shared members.
+class AreaResults(SmallAreaResults):
+    """What the results of area-level models share."""
 
-    Attributes
-    ----------
-    sigma2_v : float
-        The variance of the area effects; under "hb" its posterior mean.
-
-    Notes
-    -----
-    With a transformation, the coefficients, `sigma2_v`, `llf`, `resid`, `fittedvalues`,
-    `random_effects` and `mse_components` are on the transformed scale.
-
-    ``mse(method="pretest")`` takes ``pretest_alpha``, by default 0.2.
-    """
-
-    _MSE_OPTIONS: ClassVar[tuple[str, ...]] = ("pretest_alpha",)
     _state: AreaState
 
-    def __init__(self, model: Any, outcome: AreaState) -> None:
-        super().__init__(model, outcome)
-        self.method, self.converged = outcome.method.name, bool(outcome.fit.converged[0])
-        self.sigma2_v = float(outcome.fit.sigma2_v[0])
-        self.singular = self.sigma2_v == 0
+    def __init__(self, model: SmallAreaModel, state: AreaState) -> None:
+        self.sigma2_v = float(state.fit.sigma2_v[0])
+        super().__init__(model, state)
 
     @property
     def _data(self) -> FayHerriotData:
-        return self.model._data
+        return cast(FayHerriotData, self.model._data)
 
-    def _coefficients(self) -> tuple[Array, Array]:
-        basis, fit = self._data.basis, self._state.fit
-        if np.isinf(fit.sigma2_v[0]):
-            return basis @ fit.beta[0], fit.cov[0]
-        return basis @ fit.beta[0], basis @ fit.cov[0] @ basis.T
-
-    def _finish(self) -> Any:
-        if np.isinf(self.sigma2_v):
-            warn(
-                "With at most four more areas than coefficients, the posterior means of the area "
-                "variance, the coefficients' variances and unsampled areas' MSEs are infinite.",
-                InferenceWarning,
-            )
-        return super()._finish()
-
-    @property
-    def _restricted(self) -> bool:
-        if self.method in SWITCHING:
-            return True
-        return self.method in LIKELIHOODS and LIKELIHOODS[self.method][0]
-
-    @cached_property
-    def llf(self) -> float:
-        """The log-likelihood at the estimates: restricted for the REML-based methods."""
-        if self._restricted:
-            return area_loglike(
-                self._data.data.regression(), self._state.fit.sigma2_v, self._data.basis
-            )
-        if np.isinf(self.sigma2_v):
-            return -np.inf
-        return self.model.loglike(np.append(self.params, self.sigma2_v))
-
-    def _variances(self) -> dict[str, tuple[float, float]]:
-        spec, fit, name = self._data, self._state.fit, self.method
-        data = spec.data
-        if fit.nodes is not None and fit.weights is not None:
-            finite = len(data.y) > len(self.params) + 6
-            variance = fit.weights[0] @ (fit.nodes[0] - fit.sigma2_v) ** 2 if finite else np.inf
-        else:
-            if spec.mismeasured:
-                data, name = (
-                    data.replace(
-                        sampling_var=data.sampling_var
-                        + spec.covariate_error().of_prediction(fit.beta[0])
-                    ),
-                    "pr",
-                )
-            variance = variance_and_bias(data.regression(), name, fit)[0][0]
-        return {"sigma2_v": (self.sigma2_v, float(np.sqrt(variance)))}
-
-    def _predictor(
-        self, areas: Areas, which: str, **chosen: Any
-    ) -> AreaPredictor | YbarraLohrPredictor:
-        spec, fit, synthetic = self._data, self._state.fit, which == "synthetic"
-        all_sampled = areas is spec.areas and len(areas.x) == len(spec.data.x)
-        x = spec.data.x if all_sampled else areas.x @ spec.basis
-        if spec.mismeasured:
-            return YbarraLohrPredictor(
-                spec.data,
-                spec.covariate_error(),
-                fit,
-                x,
-                spec.covariate_error(areas),
-                areas.position,
-                synthetic,
-            )
-        method = self._state.method
-        return AreaPredictor(
-            spec.data, method, fit, x, areas.position, synthetic, spec.transformation, spec.naive
+    def _area_summary(self, boundary: str | None, more: Mapping[str, str]) -> FitSummary:
+        """Return the summary, with a singular fit's message and the model's further lines."""
+        data, fit, name = self._data, self._state.fit, self._state.method.name
+        scale = data.transformation or ""
+        details = {
+            "Target": "area mean",
+            "Transformation": f"{scale}, naive" if data.naive else scale,
+            "Self-benchmark": (self._state.self_benchmark or "").upper(),
+            "Variances": "" if data.sampled.df is None else "estimated",
+        }
+        if fit.switched[0]:
+            details["Method"] = f"{name.upper()} ({'synthetic' if name == 'pt' else 'AML'})"
+        return FitSummary(
+            name,
+            data.basis @ fit.beta[0],
+            fit.cov[0] if np.isinf(self.sigma2_v) else data.basis @ fit.cov[0] @ data.basis.T,
+            bool(fit.converged[0]),
+            fit.optimizer,
+            {line: text for line, text in {**details, **more}.items() if text},
+            boundary,
+            restricted=name in SWITCHING or (name in LIKELIHOODS and LIKELIHOODS[name][0]),
+            n_units=None if data.n is None else data.n.sum(),
+            transformation=details["Transformation"],
+            response_scale=scale,
         )
 
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
-        if "pretest" not in methods or not isinstance(predictor, AreaPredictor):
-            options.inapplicable("to an MSE other than 'pretest'", **chosen)
-        elif chosen.get("pretest_alpha") is not None:
-            alpha = options.number(chosen["pretest_alpha"], "pretest_alpha", 0, 1)
-            return dataclasses.replace(
-                predictor, method=predictor.method.replace(pretest_alpha=alpha)
-            )
-        return predictor
-
-    def _direct(self, **chosen: Any) -> tuple[Array, Array, Array | None]:
-        return self._data.direct, self._data.direct_var, self._data.n
-
-    def _effects(self) -> tuple[Array, Array]:
-        return self._predictor(self._data.areas, "eblup").effects()
+    def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
+        return domains.direct(self._data.direct, self._data.direct_var, self._data.n)
 
     def _fitted(self) -> Array:
-        return self._data.data.x @ self._state.fit.beta[0] + self._effects()[1]
+        return self._data.sampled.x @ self._state.fit.beta[0] + self._effects().effects
 
-    def _describe(self) -> dict[str, str]:
-        spec, outcome = self._data, self._state
-        lines = {"Target": "area mean"}
-        if outcome.fit.switched[0]:
-            lines["Method"] = (
-                f"{self.method.upper()} ({'synthetic' if self.method == 'pt' else 'AML'})"
-            )
-        if spec.transformation:
-            lines["Transformation"] = spec.transformation + ", naive" * spec.naive
-        if outcome.self_benchmark:
-            lines["Self-benchmark"] = outcome.self_benchmark.upper()
-        if spec.data.df is not None:
-            lines["Variances"] = "estimated"
-        if spec.n is not None:
-            lines["Units"] = f"{spec.n.sum():,.0f}"
-        return lines
+    def _require_noisy_estimates(self) -> None:
+        if self._data.mismeasured or self._data.sampled.exact.any():
+            raise InputError("caic needs error-free covariates and no zero sampling variance.")
 
-    def _boundary_message(self) -> str:
-        if self._data.mismeasured:
-            return (
-                "The area variance is estimated at zero: the errors in exog_var account for all "
-                "the spread about the regression. Check them, and prefer the bootstrap interval."
-            )
-        return (
-            "The area variance is estimated at zero, so every estimate is synthetic and the direct "
-            "estimates get no weight. method='areml', 'areml_yl', 'reml_aml' or 'hb' keep it "
-            "positive."
-        )
-
-    def _area_effects_test(self) -> HypothesisTest | None:
-        if self._data.mismeasured or self._data.data.exact.any():
-            return None
-        (statistic,), (pvalue,) = datta_hall_mandal_test(self._data.data.regression())
-        return HypothesisTest(float(statistic), self.df_resid, float(pvalue))
-
-    def _test_caveat(self) -> str | None:
-        return None if self._data.data.df is None else _LIBERAL
+    def _area_effects_test(self) -> tuple[HypothesisTest | None, str | None]:
+        sampled = self._data.sampled
+        if self._data.mismeasured or sampled.exact.any():
+            return None, None
+        (statistic,), (pvalue,) = datta_hall_mandal_test(sampled.regression())
+        test = HypothesisTest(float(statistic), self.df_resid, float(pvalue))
+        return test, None if sampled.df is None else _LIBERAL
 
     @options.strict
     def test_area_effects(
@@ -233,8 +148,11 @@ class FayHerriotResults(AreaChecks, SmallAreaResults):
         HypothesisTest
         """
         method = options.choice(method, "method", ("chi2", "bootstrap"))
-        plan, data = Run(n_boot, rng, n_jobs, progress).plan((method,)), self._data.data
-        test = self._area_effects_test()
+        plan, data = (
+            ResamplingOptions(n_boot, rng, n_jobs, progress).plan((method,)),
+            self._data.sampled,
+        )
+        test, caveat = self._area_effects_test()
         if test is None:
             raise InputError(
                 "The test of area effects needs error-free covariates and no zero variance."
@@ -243,6 +161,136 @@ class FayHerriotResults(AreaChecks, SmallAreaResults):
             draw = partial(datta_hall_mandal_null, data)
             pvalue = bootstrap_pvalue(draw, test.statistic, block_size(len(data.y)), plan)
             return test._replace(pvalue=float(pvalue))
-        if caveat := self._test_caveat():
+        if caveat:
             warn(caveat, InferenceWarning)
         return test
+
+
+class FayHerriotResults(AreaResults):
+    """The results of `FayHerriot`; `SmallAreaResults` has the shared members.
+
+    Attributes
+    ----------
+    sigma2_v : float
+        The variance of the area effects; under "hb" its posterior mean.
+
+    Notes
+    -----
+    With a transformation, the coefficients, `sigma2_v`, `llf`, `resid`, `fittedvalues`,
+    `random_effects` and `mse_components` are on the transformed scale.
+    """
+
+    _KEYWORDS = _KEYWORDS
+
+    def _fit_summary(self) -> FitSummary:
+        boundary = _ERRORS_EXPLAIN_ALL if self._data.mismeasured else _ALL_SYNTHETIC
+        return self._area_summary(boundary if self.sigma2_v == 0 else None, {})
+
+    def _finish(self) -> Any:
+        if np.isinf(self.sigma2_v):
+            warn(
+                "With at most four more areas than coefficients, the posterior means of the area "
+                "variance, the coefficients' variances and unsampled areas' MSEs are infinite.",
+                InferenceWarning,
+            )
+        return super()._finish()
+
+    def _log_likelihood(self) -> float:
+        if self._fit.restricted:
+            return area_loglike(
+                self._data.sampled.regression(), self._state.fit.sigma2_v, self._data.basis
+            )
+        if np.isinf(self.sigma2_v):
+            return -np.inf
+        return self.model.loglike(np.append(self.params, self.sigma2_v))
+
+    def _variances(self) -> dict[str, tuple[float, float]]:
+        data, fit, name = self._data, self._state.fit, self.method
+        sampled = data.sampled
+        if fit.nodes is not None and fit.weights is not None:
+            finite = len(sampled.y) > len(self.params) + 6
+            variance = fit.weights[0] @ (fit.nodes[0] - fit.sigma2_v) ** 2 if finite else np.inf
+        else:
+            if data.mismeasured:
+                sampled, name = (
+                    sampled.replace(
+                        sampling_var=sampled.sampling_var
+                        + data.covariate_error().of_prediction(fit.beta[0])
+                    ),
+                    "pr",
+                )
+            variance = variance_and_bias(sampled.regression(), name, fit)[0][0]
+        return {"sigma2_v": (self.sigma2_v, float(np.sqrt(variance)))}
+
+    def _predictor(
+        self, domains: Domains, request: Request
+    ) -> FayHerriotPredictor | YbarraLohrPredictor:
+        data, areas, synthetic = self._data, domains.areas, request.which == "synthetic"
+        sampled, method, fit = data.sampled, self._state.method, self._state.fit
+        all_sampled = areas is data.areas and len(areas.x) == len(sampled.x)
+        x = sampled.x if all_sampled else areas.x @ data.basis
+        if data.mismeasured:
+            errors = data.covariate_error(), data.covariate_error(areas)
+            return YbarraLohrPredictor(
+                sampled, errors[0], fit, x, errors[1], areas.position, synthetic
+            )
+        return FayHerriotPredictor(
+            sampled, method, fit, x, areas.position, synthetic, data.transformation, data.naive
+        )
+
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        alpha = request.keywords.get("pretest_alpha")
+        if "pretest" not in methods or not isinstance(predictor, FayHerriotPredictor):
+            options.inapplicable("to an MSE other than 'pretest'", pretest_alpha=alpha)
+        elif alpha is not None:
+            method = predictor.method.replace(
+                pretest_alpha=options.number(alpha, "pretest_alpha", 0, 1)
+            )
+            return dataclasses.replace(predictor, method=method)
+        return predictor
+
+    def _effects(self) -> AreaEffects:
+        return self._predictor(Domains(self._data.areas), Request()).effects()
+
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        checks = self._start_checks()
+        check_areas(checks, self._data, self._state.fit, self._fit, neighbours=neighbours)
+        return checks
+
+    def _conditional_aic(self) -> float:
+        self._require_noisy_estimates()
+        if self.method in SWITCHING:
+            raise InputError(
+                f"caic does not cover method={self.method!r}, whose estimates jump with the data. "
+                "Compare fits by 'reml'."
+            )
+        errors = self._prediction({}).predictor.on_model_scale().formula_mse("conditional").values
+        return conditional_aic(
+            self._data.sampled.sampling_var, errors[self._data.areas.position >= 0]
+        )
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def mse(
+        self, exog: Any = None, *, which: str = "eblup", method: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, pretest_alpha: float | None = None,
+    ) -> pd.Series:  # fmt: skip
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.mse(method), "mse")
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def conf_int(
+        self, alpha: float = 0.05, *, which: str = "params", method: str = "normal",
+        exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
+        n_jobs: int = 1, progress: bool | None = None, total: bool = False,
+        pretest_alpha: float | None = None,
+    ) -> Any:  # fmt: skip
+        return self._conf_int(locals())
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def get_prediction(
+        self, exog: Any = None, *, which: str = "eblup", mse: Any = None, interval: str = "normal",
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, pretest_alpha: float | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._estimates(self._prediction(locals()), mse, interval)

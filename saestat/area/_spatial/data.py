@@ -20,23 +20,26 @@ class SpatialData(FayHerriotData):
     neighbours: SpatialWeights
 
 
-def require_usable(links: SpatialWeights, coefficients: int) -> None:
-    if len(links.sampled) < coefficients + 3:
+def require_usable(weights: SpatialWeights, coefficients: int) -> None:
+    if len(weights.sampled) < coefficients + 3:
         raise InputError(
-            f"{len(links.sampled)} sampled areas cannot support {coefficients} coefficient(s), a "
+            f"{len(weights.sampled)} sampled areas cannot support {coefficients} coefficient(s), a "
             "variance and rho: there must be at least three more areas than coefficients."
         )
-    w = links.matrix
-    if not w[links.sampled].nnz:
+    w = weights.matrix
+    if not w[weights.sampled].nnz:
         raise InputError("No sampled area has a neighbour, so rho cannot be estimated.")
-    if w.nnz == links.size * (links.size - 1) and np.ptp(w.data) <= 1e-12 * w.data[0]:
+    if w.nnz == weights.size * (weights.size - 1) and np.ptp(w.data) <= 1e-12 * w.data[0]:
         raise InputError(
             "Every area is an equal neighbour of every other, so rho cannot be estimated. Give "
             "zero weight to areas that are not neighbours."
         )
     most = int(np.diff(w.indptr).max())
-    if most * links.size > _MOST_BAND_CELLS or np.prod(links.pencil.shape) > _MOST_BAND_CELLS:
+    if (
+        most * weights.size > _MOST_BAND_CELLS
+        or np.prod(weights.matrix_sum.shape) > _MOST_BAND_CELLS
+    ):
         raise InputError(
-            f"neighbours links distant parts of the map, so that {links.size:,} areas need more "
+            f"neighbours links distant parts of the map, so that {weights.size:,} areas need more "
             f"than the limit of {_MOST_BAND_CELLS:,} cells. Keep only the links of nearby areas."
         )

@@ -62,13 +62,13 @@ class SpatialWeights(Record):
         return [sparse.csr_array(part) for part in (sparse.identity(self.size), -w - w.T, w.T @ w)]
 
     @cached_property
-    def pencil(self) -> SparseMatrixSum:
+    def matrix_sum(self) -> SparseMatrixSum:
         """The band structure of C and M."""
         return SparseMatrixSum(self.parts)
 
     def factor(self, rho: float, diagonal: Array | None = None) -> BandCholesky:
         """Return the factor of C plus a diagonal."""
-        return self.pencil.factor(np.array([1, rho, rho * rho]), diagonal)
+        return self.matrix_sum.factor(np.array([1, rho, rho * rho]), diagonal)
 
     def embed(self, values: Array) -> Array:
         """Return the sampled areas' rows among all areas, with zeros for the others."""
@@ -156,9 +156,11 @@ class SpatialLikelihood:
         grid = np.stack(np.meshgrid(steps, _RHO_GRID, indexing="ij"), axis=-1)
         lower = np.array([1e-9 if self.adjustment else 0.0, -edge])
         upper = np.array([steps[-1] + np.log(LARGEST_RATIO), edge])
-        points, converged = maximise_box(self._surface, size, grid, lower, upper)
+        points, converged, run = maximise_box(self._surface, size, grid, lower, upper)
         a, rho = self._parameters(points)
         rho = np.where(np.abs(points[:, 1]) == edge, np.sign(rho) * LARGEST_RHO, rho)
         rho = np.where(a > 0, rho, 0.0)
         beta, cov, _, _ = self.solve(a, rho, np.arange(size))
-        return SpatialFit(a, beta, cov, converged, np.zeros(size, dtype=bool), rho=rho)
+        return SpatialFit(
+            a, beta, cov, converged, np.zeros(size, dtype=bool), rho=rho, optimizer=run
+        )

@@ -93,31 +93,36 @@ class SpatialFayHerriot(SmallAreaModel):
     ) -> None:
         if neighbours is None:
             raise InputError("SpatialFayHerriot needs neighbours; without them use FayHerriot.")
-        spec = read_areas(
-            Source.of_arrays(endog, exog),
-            area=area,
-            missing=missing,
-            sampling_var=sampling_var,
-            sampling_se=sampling_se,
-            sample_size=sample_size,
-            zero_var=zero_var,
-            transformation=transformation,
-            back_transform=back_transform,
+        data = read_areas(
+            Source.of_arrays(endog, exog), area=area, missing=missing, sampling_var=sampling_var,
+            sampling_se=sampling_se, sample_size=sample_size, zero_var=zero_var,
+            transformation=transformation, back_transform=back_transform,
             effective_size=effective_size,
+        )  # fmt: skip
+        w = read_neighbours(neighbours, data.areas.labels)
+        weights = SpatialWeights(
+            w.data, w.indices, w.indptr, np.flatnonzero(data.areas.position >= 0)
         )
-        w = read_neighbours(neighbours, spec.areas.labels)
-        links = SpatialWeights(
-            w.data, w.indices, w.indptr, np.flatnonzero(spec.areas.position >= 0)
-        )
-        require_usable(links, len(spec.basis))
-        self._attach(SpatialData(**spec.values(), neighbours=links))
+        require_usable(weights, len(data.basis))
+        self._attach(SpatialData(**data.values(), neighbours=weights))
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, neighbours: Any = None,
+        sampling_var: Any = None, sampling_se: Any = None, area: Any = None,
+        sample_size: Any = None, zero_var: str = "raise", transformation: str | None = None,
+        back_transform: str = "corrected", effective_size: Any = None, missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> SpatialFayHerriot:  # fmt: skip
+        return cls._from_table(locals())
 
     def _areas(self, exog: Any) -> Areas:
-        spec, table = self._data, self._data.areas
+        data, table = self._data, self._data.areas
         if exog is None:
             return table
-        areas = read_new_areas(spec, exog)
-        place = np.append(spec.neighbours.sampled, -1)[areas.position]
+        areas = read_new_areas(data, exog)
+        place = np.append(data.neighbours.sampled, -1)[areas.position]
         rest, others = np.flatnonzero(place < 0), np.flatnonzero(table.position < 0)
         if len(rest) and len(others) and areas.labels.nlevels == table.labels.nlevels:
             on_map = match(areas.labels[rest], table.labels[others], "exog", "the data")
@@ -138,12 +143,12 @@ class SpatialFayHerriot(SmallAreaModel):
         return 2
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
-        spec = self._data
+        data = self._data
         if variances is not None and (variances[0] < 0 or abs(variances[1]) >= 1):
             return -np.inf
-        y = spec.data.y - spec.areas.x[spec.neighbours.sampled] @ beta
-        data = spec.data.replace(x=spec.data.x[:, :0])
-        likelihood = SpatialLikelihood(spec.neighbours, data, y[None], "ml")
+        y = data.sampled.y - data.areas.x[data.neighbours.sampled] @ beta
+        no_covariates = data.sampled.replace(x=data.sampled.x[:, :0])
+        likelihood = SpatialLikelihood(data.neighbours, no_covariates, y[None], "ml")
         if variances is None:
             fit = likelihood.fit()
             variances = np.append(fit.sigma2_v, fit.rho)
@@ -163,10 +168,10 @@ class SpatialFayHerriot(SmallAreaModel):
         -------
         SpatialFayHerriotResults
         """
-        name, data = options.choice(method, "method", METHODS), self._data.data
-        if name == "ml" and data.exact.any():
+        name, sampled = options.choice(method, "method", METHODS), self._data.sampled
+        if name == "ml" and sampled.exact.any():
             raise InputError(
                 "With zero_var='exact' the full likelihood has no maximum. Use method='reml'."
             )
-        fit = SpatialLikelihood(self._data.neighbours, data, data.y[None], name).fit()
+        fit = SpatialLikelihood(self._data.neighbours, sampled, sampled.y[None], name).fit()
         return SpatialFayHerriotResults(self, AreaState(AreaMethod(name), fit))._finish()

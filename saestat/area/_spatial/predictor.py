@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._inference.predictor import BootstrapSample, ErrorCovariance
+from ..._inference.fit_summary import AreaEffects
+from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, ErrorCovariance
 from ..._numerics.domain_map import DomainMap
 from ..._numerics.linalg import quadratic
-from ..._numerics.profile_likelihood import Regression
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
+from .._fay_herriot.base_predictor import AreaPredictor
 from .._fay_herriot.fit import AreaFit, AreaMethod
-from .._fay_herriot.predictor import AreaPredictor
 from .fit import SpatialFit, SpatialLikelihood
 from .mse import SpatialBLUP
 
@@ -28,33 +28,30 @@ class SpatialPredictor(AreaPredictor):
 
     Attributes
     ----------
-    smoother : SpatialBLUP
+    blup : SpatialBLUP
         That of `fit`.
     place : ndarray
         Each table row's area on the map. One that is not on it, -1, gets an independent
         effect of the average variance.
     """
 
-    smoother: SpatialBLUP
+    blup: SpatialBLUP
     place: Array
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.areas = self.smoother.areas
+        self.areas = self.blup.areas
         self.located = DomainMap(self.place, self.areas.size)
-        self.intervals = ("normal", "bootstrap")
+        # Deleting one area at a time, as the jackknife does, needs independent areas.
+        self.mse_methods = ("analytic", *BOOTSTRAPS)
         self.block, self.vectorised = min(self.block, 50), False
 
-    def _valid_methods(self) -> tuple[str, ...]:
-        # Deleting one area at a time, as the jackknife does, needs independent areas.
-        return "analytic", "bootstrap", "double_bootstrap"
-
-    def _mean(self, smoother: SpatialBLUP, y: Array) -> Array:
-        fitted = self.x @ smoother.beta
+    def _mean(self, blup: SpatialBLUP, y: Array) -> Array:
+        fitted = self.x @ blup.beta
         if self.synthetic:
             return fitted
-        effects = smoother.effects(y)
-        effects[self.areas.sampled[self.data.exact]] = (y - self.data.x @ smoother.beta)[
+        effects = blup.effects(y)
+        effects[self.areas.sampled[self.data.exact]] = (y - self.data.x @ blup.beta)[
             self.data.exact
         ]
         return fitted + self.located(effects)
@@ -65,28 +62,29 @@ class SpatialPredictor(AreaPredictor):
         values[self.areas.sampled[self.data.exact]] = 0
         return self.located(values, fill=fill)
 
-    def _variance(self, smoother: SpatialBLUP) -> Array:
+    def _variance(self, blup: SpatialBLUP) -> Array:
         """Return the MSE at known parameters."""
-        typical = 0.0 if self.located.sampled.all() else float(smoother.marginal.mean())
+        typical = 0.0 if self.located.sampled.all() else float(blup.marginal.mean())
         if self.synthetic:
-            return self.located(smoother.marginal, fill=typical)
-        return self._uncertain(smoother.g1, typical)
+            return self.located(blup.marginal, fill=typical)
+        return self._uncertain(blup.g1, typical)
 
     def _pull(self) -> Array:
-        pull = self.smoother.pull.copy()
+        pull = self.blup.pull.copy()
         pull[self.areas.sampled[self.data.exact]] = self.data.x[self.data.exact]
         return self.located(pull, axis=0)
 
     def _predict(self, fit: AreaFit, y: Array, d: Array) -> tuple[Array, Array]:
-        return self._mean(self.smoother, y[0])[None], self._variance(self.smoother)[None]
+        return self._mean(self.blup, y[0])[None], self._variance(self.blup)[None]
 
-    def _terms(self, fit: AreaFit, data: Regression, y: Array, d: Array) -> dict[str, Array]:
-        smoother, pull = self.smoother, self._pull()
-        terms = {"g1": self._variance(smoother), "g2": quadratic(self.x - pull, smoother.cov)}
+    def mse_terms(self) -> dict[str, Array]:
+        """Return the terms of the MSE of Singh, Shukla and Kundu (2005)."""
+        blup, pull = self.blup, self._pull()
+        terms = {"g1": self._variance(blup), "g2": quadratic(self.x - pull, blup.cov)}
         if self.synthetic:
-            terms["g2"] -= quadratic(pull, smoother.cov)
+            terms["g2"] -= quadratic(pull, blup.cov)
         else:
-            terms["g3"], terms["bias"] = map(self._uncertain, smoother.estimation_terms())
+            terms["g3"], terms["bias"] = map(self._uncertain, blup.estimation_terms())
         return {name: values[None] for name, values in terms.items()}
 
     def _draw_effects(self, a: float, rho: float, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -110,13 +108,13 @@ class SpatialPredictor(AreaPredictor):
         truth += fit.beta @ self.x.T
         refit = SpatialLikelihood(self.areas, data, y, name).fit()
 
-        def smoother(k: int) -> SpatialBLUP:
+        def blup(k: int) -> SpatialBLUP:
             return SpatialBLUP(self.areas, data, name, refit, k)
 
         def variance() -> Array:
-            return np.stack([self._variance(smoother(k)) for k in range(size)])
+            return np.stack([self._variance(blup(k)) for k in range(size)])
 
-        estimate = np.stack([self._mean(smoother(k), y[k]) for k in range(size)])
+        estimate = np.stack([self._mean(blup(k), y[k]) for k in range(size)])
         moments = self._back(estimate, variance()) if self.transformation else None
         back = TRANSFORMATIONS[self.transformation].inverse if self.transformation else np.asarray
         return BootstrapSample(
@@ -130,11 +128,10 @@ class SpatialPredictor(AreaPredictor):
 
     def refit_positive(self) -> SpatialPredictor:
         """Return the predictor refitted by adjusted REML, which never gives zero."""
-        data = self.data
-        name = "areml" if self.n_sampled > data.x.shape[1] + 2 else "aml"
+        data, name = self.data, self.positive_method.name
         fit = SpatialLikelihood(self.areas, data, data.y[None], name).fit()
-        smoother = SpatialBLUP(self.areas, data, name, fit)
-        return dataclasses.replace(self, method=AreaMethod(name), fit=fit, smoother=smoother)
+        blup = SpatialBLUP(self.areas, data, name, fit)
+        return dataclasses.replace(self, method=AreaMethod(name), fit=fit, blup=blup)
 
     def errors(self) -> ErrorCovariance | None:
         """Return the errors with a loading of their own for each area, since all covary."""
@@ -142,13 +139,13 @@ class SpatialPredictor(AreaPredictor):
         if self.transformation or self.synthetic or m > MOST_SUMMED:
             return None
         loading = self.x - self._pull()
-        cov = self.located(self.located(self.smoother.posterior()), axis=0)
-        cov += loading @ self.smoother.cov @ loading.T
+        cov = self.located(self.located(self.blup.posterior()), axis=0)
+        cov += loading @ self.blup.cov @ loading.T
         zero, d = np.zeros(m), self.to_domains(self.data.sampling_var)
         return ErrorCovariance(np.eye(m), zero, cov, zero, d, np.broadcast_to(0.0, (m, m)))
 
-    def effects(self) -> tuple[Array, Array]:
+    def effects(self) -> AreaEffects:
         """Return the weight on each sampled area's own direct estimate, and its effect."""
-        smoother, sampled = self.smoother, self.areas.sampled
-        gamma = np.where(self.data.exact, 1, (smoother.g1 * smoother.w)[sampled])
-        return gamma, smoother.effects(self.data.y)[sampled]
+        blup, sampled = self.blup, self.areas.sampled
+        gamma = np.where(self.data.exact, 1, (blup.g1 * blup.w)[sampled])
+        return AreaEffects(blup.effects(self.data.y)[sampled], gamma)

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from ..._core.domains import Domains
+from ..._core.model import SmallAreaModel
+from ..._core.prediction import Methods, Request
+from ..._diagnostics.builder import DiagnosticsBuilder
+from ..._inference.fit_summary import AreaEffects, FitSummary
 from ..._inference.predictor import Predictor
+from ..._inputs import options
 from ..._inputs.messages import warn
-from ..._inputs.population import Areas
-from ..._numerics.record import Array
-from ...exceptions import InferenceWarning
-from .._fay_herriot.results import AreaState, FayHerriotResults
+from ..._numerics.profile_likelihood import in_user_units
+from ...exceptions import InferenceWarning, InputError
+from .._fay_herriot.diagnostics import check_areas
+from .._fay_herriot.results import AreaResults, AreaState
+from .data import SpatialData
+from .diagnostics import effective_df
 from .fit import LARGEST_RHO, SpatialFit, SpatialLikelihood
 from .mse import SpatialBLUP
 from .predictor import SpatialPredictor
 
 
-class SpatialFayHerriotResults(FayHerriotResults):
+class SpatialFayHerriotResults(AreaResults):
     """The results of `SpatialFayHerriot`; `SmallAreaResults` has the shared members.
 
     Attributes
@@ -36,80 +44,19 @@ class SpatialFayHerriotResults(FayHerriotResults):
     `gamma` is the weight on an area's own direct estimate, at given coefficients.
     """
 
-    _MSE_OPTIONS = ()
+    def __init__(self, model: SmallAreaModel, state: AreaState) -> None:
+        self._spatial_fit = cast(SpatialFit, state.fit)
+        self._neighbours = cast(SpatialData, model._data).neighbours
+        self.rho = float(self._spatial_fit.rho[0])
+        super().__init__(model, state)
 
-    def __init__(self, model: Any, outcome: AreaState) -> None:
-        super().__init__(model, outcome)
-        assert isinstance(outcome.fit, SpatialFit)
-        self._fit, self._links = outcome.fit, model._data.neighbours
-        self.rho = float(outcome.fit.rho[0])
-        self.singular |= abs(self.rho) == LARGEST_RHO
-
-    @cached_property
-    def _smoother(self) -> SpatialBLUP:
-        return SpatialBLUP(self._links, self._data.data, self.method, self._fit)
-
-    @cached_property
-    def llf(self) -> float:
-        """The log-likelihood at the estimates: restricted unless the method is "ml"."""
-        spec = self._data
-        likelihood = SpatialLikelihood(self._links, spec.data, spec.data.y[None], self.method)
-        value = likelihood.loglike(self.sigma2_v, self.rho)
-        return value + self._restricted * float(np.linalg.slogdet(spec.basis)[1])
-
-    def _variances(self) -> dict[str, tuple[float, float]]:
-        se = np.sqrt(np.diag(self._smoother.parameter_cov(known_rho=self.singular))).tolist()
-        return {
-            "sigma2_v": (self.sigma2_v, se[0]),
-            "rho": (self.rho, np.nan if self.singular else se[1]),
-        }
-
-    def _predictor(self, areas: Areas, which: str, **chosen: Any) -> SpatialPredictor:
-        spec = self._data
-        return SpatialPredictor(
-            spec.data,
-            self._state.method,
-            self._fit,
-            areas.x @ spec.basis,
-            areas.position,
-            which == "synthetic",
-            spec.transformation,
-            spec.naive,
-            smoother=self._smoother,
-            place=areas.extras.get("place", np.arange(len(areas.x))),
-        )
-
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
-        expands = isinstance(predictor, SpatialPredictor) and not predictor.synthetic
-        # A singular fit has had its warning.
-        if expands and "analytic" in methods and not (self.singular or self._smoother.expandable):
-            warn(
-                f"rho is poorly determined ({self.rho:.2f}, with a standard error of "
-                f"{self._variances()['rho'][1]:.2f}), so the analytic MSE takes it as known and "
-                "may be too small. Use the bootstrap, or FayHerriot.",
-                InferenceWarning,
-            )
-        return predictor
-
-    @property
-    def random_effects(self) -> pd.Series:
-        """The predicted effect of each area, sampled or not."""
-        effects = self._smoother.effects(self._data.data.y)
-        return pd.Series(effects, self._data.areas.labels, name="random_effect")
-
-    def _effect_covariance(self) -> Array:
-        sampled = self._links.sampled
-        columns = self._smoother.prior.solve(self._links.embed(np.eye(len(sampled))))
-        return self.sigma2_v * columns[sampled]
-
-    def _describe(self) -> dict[str, str]:
-        counts = np.diff(self._links.starts)
+    def _fit_summary(self) -> FitSummary:
+        counts = np.diff(self._neighbours.starts)
         lines = {"Area effects": "SAR(1)", "Neighbours": f"{counts.mean():.1f} on average"}
         if not counts.all():
             lines["Islands"] = f"{(counts == 0).sum():,}"
-        return super()._describe() | lines
+        singular = self.sigma2_v == 0 or abs(self.rho) == LARGEST_RHO
+        return self._area_summary(self._boundary_message() if singular else None, lines)
 
     def _boundary_message(self) -> str:
         if self.sigma2_v == 0:
@@ -126,3 +73,70 @@ class SpatialFayHerriotResults(FayHerriotResults):
             f"rho is estimated at its limit of {self.rho:g}: {cause}. The analytic MSE takes rho "
             "as known."
         )
+
+    @cached_property
+    def _blup(self) -> SpatialBLUP:
+        return SpatialBLUP(self._neighbours, self._data.sampled, self.method, self._spatial_fit)
+
+    def _log_likelihood(self) -> float:
+        sampled = self._data.sampled
+        likelihood = SpatialLikelihood(self._neighbours, sampled, sampled.y[None], self.method)
+        value = likelihood.loglike(self.sigma2_v, self.rho)
+        return in_user_units(value, self._data.basis) if self._fit.restricted else value
+
+    def _variances(self) -> dict[str, tuple[float, float]]:
+        se = np.sqrt(np.diag(self._blup.parameter_cov(known_rho=self.singular))).tolist()
+        return {
+            "sigma2_v": (self.sigma2_v, se[0]),
+            "rho": (self.rho, np.nan if self.singular else se[1]),
+        }
+
+    def _predictor(self, domains: Domains, request: Request) -> SpatialPredictor:
+        data, areas = self._data, domains.areas
+        fitted = data.sampled, self._state.method, self._spatial_fit
+        table = areas.x @ data.basis, areas.position, request.which == "synthetic"
+        place = areas.extras.get("place", np.arange(len(areas.x)))
+        return SpatialPredictor(
+            *fitted, *table, data.transformation, data.naive, blup=self._blup, place=place
+        )
+
+    def _effects(self) -> AreaEffects:
+        return self._predictor(Domains(self._data.areas), Request()).effects()
+
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        expands = isinstance(predictor, SpatialPredictor) and not predictor.synthetic
+        # A singular fit has had its warning.
+        if expands and "analytic" in methods and not (self.singular or self._blup.expandable):
+            warn(
+                f"rho is poorly determined ({self.rho:.2f}, with a standard error of "
+                f"{self._variances()['rho'][1]:.2f}), so the analytic MSE takes it as known and "
+                "may be too small. Use the bootstrap, or FayHerriot.",
+                InferenceWarning,
+            )
+        return predictor
+
+    @property
+    def random_effects(self) -> pd.Series:
+        """The predicted effect of each area, sampled or not."""
+        effects = self._blup.effects(self._data.sampled.y)
+        return pd.Series(effects, self._data.areas.labels, name="random_effect")
+
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        options.inapplicable("to a model with correlated effects", neighbours=neighbours)
+        checks, sampled = self._start_checks(), self._neighbours.sampled
+        columns = self._blup.prior.solve(self._neighbours.embed(np.eye(len(sampled))))
+        covariance = self.sigma2_v * columns[sampled]
+        check_areas(checks, self._data, self._spatial_fit, self._fit, covariance=covariance)
+        return checks
+
+    def _conditional_aic(self) -> float:
+        self._require_noisy_estimates()
+        sampled, d = self._data.sampled, self._data.sampled.sampling_var
+        try:
+            df = effective_df(self._neighbours, sampled, self.method, self._spatial_fit)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "caic needs a likelihood with a clear peak, and this one is flat in rho. Use aic, "
+                "or FayHerriot."
+            ) from None
+        return float((np.log(2 * np.pi * d) + (sampled.y - self._fitted()) ** 2 / d).sum() + 2 * df)

@@ -17,14 +17,14 @@ from ..._inputs.sample import drop_incomplete, without_empty_rows
 from ..._inputs.source import Source
 from ..._numerics.linalg import qr_r, redundant_column
 from ..._numerics.record import Array
-from ..._saving.codec import Saved
+from ..._saving import codec
 from ...exceptions import InputError
 from .fit import rake, share
 
 _MET = 1e-7
 
 
-class SharedWeights(Saved):
+class SharedWeights:
     """Each unit's weight for each area, as `share_weights` returns them.
 
     Attributes
@@ -32,6 +32,8 @@ class SharedWeights(Saved):
     weights : DataFrame
         A row for each unit and a column for each area.
     """
+
+    __reduce_ex__ = codec.reduce
 
     def __init__(
         self, matrix: Array, labels: pd.Index, data: pd.DataFrame, rows: Array, sized: bool

@@ -13,7 +13,6 @@ from ..._inputs.design_matrix import ModelMatrix
 from ..._inputs.messages import in_labels
 from ..._inputs.population import Areas, link_areas
 from ..._inputs.source import Source
-from ..._numerics.record import Array
 from ...exceptions import InputError
 from .census import CensusPart, InMemory, Store
 from .census_dask import Partitioned, scan_partitions
@@ -33,16 +32,12 @@ class CensusAreas(Areas):
         The rows, if they are in memory.
     lazy : dask.dataframe.DataFrame, optional
         The user's partitioned frame otherwise.
-    domain, domain_labels : optional
-        Regions to estimate instead of the areas.
     """
 
     design: ModelMatrix
     names: dict[str, str]
     part: CensusPart | None
     lazy: Any = None
-    domain: Array | None = None
-    domain_labels: pd.Index | None = None
 
     @cached_property
     def store(self) -> Store:

@@ -16,6 +16,7 @@ from ..._inputs.messages import in_labels, show, warn
 from ..._inputs.population import positive_by_area, require_room, warn_if_far
 from ..._inputs.sample import Rows
 from ..._inputs.source import Source
+from ..._numerics.direct import weighted_means
 from ..._numerics.domain_map import DomainMap, invert_index
 from ..._numerics.indicators import Ordered, Ranks
 from ..._numerics.record import Record
@@ -24,7 +25,7 @@ from .._linear.data import UnitData, read_units
 from .census import ObservedUnits
 from .census_input import CensusAreas, read_census
 from .census_rows import KEYWORDS
-from .fit import BoxCoxSpec
+from .fit import BoxCoxSpec, TransformedFit
 from .predictor import CensusSample
 
 
@@ -53,45 +54,65 @@ class EBPOptions(Record):
 class EBPData(UnitData):
     """The EBP's checked input. Its `response` holds sums on the original scale."""
 
-    poverty: EBPOptions
+    settings: EBPOptions
 
     def linear(self) -> UnitData:
         """Return the part that any nested-error model has."""
-        return UnitData(**{k: v for k, v in self.values().items() if k != "poverty"})
+        return UnitData(**{k: v for k, v in self.values().items() if k != "settings"})
+
+    def transformed(self, fitted: TransformedFit) -> UnitData:
+        """Return the nested-error model of the transformed response."""
+        rows, variance = self.sample.rows, np.full(len(self.layout.n), np.nan)
+        if rows is not None:
+            rows = rows.replace(y=fitted.transform.forward(rows.y))
+            variance = weighted_means(
+                rows.y, rows.codes, len(variance), rows.extras.get("weights")
+            )[1]
+        sample = self.sample.replace(rows=rows)
+        return self.linear().replace(sample=sample, response=fitted.response, direct_var=variance)
+
+    def census(self, exog: Any) -> CensusAreas:
+        """Return the model's own census, or read another."""
+        areas = self.areas if exog is None else self.read_census(exog, "exog")
+        if not isinstance(areas, CensusAreas):
+            raise InputError(
+                "Estimates of areas need population data: give census=, or a census as exog."
+            )
+        return areas
 
     def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> EBPData:
         """Return the model with a smaller design."""
-        spec = self.linear().with_terms(design, columns, formula)
-        if isinstance(spec.areas, CensusAreas):
-            part = spec.areas.part and spec.areas.part.replace(x=spec.areas.part.x[:, columns])
-            spec = spec.replace(areas=spec.areas.replace(design=design, part=part))
-        return EBPData(**spec.values(), poverty=self.poverty)
+        data = self.linear().with_terms(design, columns, formula)
+        if isinstance(data.areas, CensusAreas):
+            part = data.areas.part and data.areas.part.replace(x=data.areas.part.x[:, columns])
+            data = data.replace(areas=data.areas.replace(design=design, part=part))
+        return EBPData(**data.values(), settings=self.settings)
 
     def read_census(
         self, data: Any, what: str, per_row: dict[str, Any] | None = None
     ) -> CensusAreas:
         """Read a census; `per_row` holds its counts and weights, by default the model's columns."""
-        poverty = self.poverty
+        settings = self.settings
         if per_row is None:
-            per_row = dict(poverty.columns)
+            per_row = dict(settings.columns)
             if "" in per_row.values():
                 raise InputError(
                     "To predict for exog, census_counts and census_weights must name columns."
                 )
-        line = poverty.threshold if isinstance(poverty.threshold, str) else None
+        line = settings.threshold if isinstance(settings.threshold, str) else None
         areas = read_census(
             data, self.sample.labels, self.sample.design, per_row | {"line": line}, what
         )
-        if isinstance(poverty.threshold, pd.Series):
-            lines = positive_by_area(poverty.threshold, areas.labels, areas.table, "threshold")
+        if isinstance(settings.threshold, pd.Series):
+            lines = positive_by_area(settings.threshold, areas.labels, areas.table, "threshold")
         elif line is not None and line in areas.table:
             lines = areas.table[line].to_numpy(dtype=float)
         else:
-            lines = np.full(len(areas.labels), np.nan if line else poverty.threshold)
+            lines = np.full(len(areas.labels), np.nan if line else settings.threshold)
         if self.sample.rows is not None:
             warn_if_far(self.sample.rows.x, areas.x, self.sample.names, what)
         areas = areas.replace(extras=areas.extras | {"lines": lines})
-        if poverty.includes_sample:
+        if settings.includes_sample:
             n = DomainMap(areas.position, len(self.layout.n))(self.layout.n)
             try:
                 require_room(areas.extras["units"], n, areas.labels)
@@ -129,7 +150,7 @@ class EBPData(UnitData):
             extras["lines"],
             known,
             weights,
-            self.poverty.includes_sample,
+            self.settings.includes_sample,
         )
 
 
@@ -150,8 +171,8 @@ def _family(name: str | None, shift: Any, power: Any, rows: Rows, response: str)
     shift = 0.0 if shift is None else options.number(shift, "shift")
     if y.min() + shift <= 0:
         raise InputError(
-            f"transformation={name!r} needs {response}{' + shift' if shift else ''} above zero, but "
-            f"it is {show(float(y.min() + shift))} at its lowest "
+            f"transformation={name!r} needs {response}{' + shift' if shift else ''} above zero, "
+            f"but it is {show(float(y.min() + shift))} at its lowest "
             f"({in_labels(rows.index, 'row')(y + shift <= 0)}). Give a shift well above "
             f"{0 - y.min():g}, or shift='auto', or transformation='log_shift'."
         )
@@ -178,7 +199,7 @@ def _threshold(threshold: Any, rows: Rows) -> Any:
     return threshold if isinstance(threshold, str) else options.number(threshold, "threshold", 0)
 
 
-def read_poverty(
+def read_ebp(
     source: Source,
     *,
     area: Any,
@@ -224,17 +245,18 @@ def read_poverty(
     per_row = {
         k: v for k, v in (("counts", census_counts), ("weights", census_weights)) if v is not None
     }
-    poverty = EBPOptions(
+    settings = EBPOptions(
         transformation,
         family,
         _threshold(threshold, rows),
-        {field: spec if isinstance(spec, str) else "" for field, spec in per_row.items()},
+        {field: data if isinstance(data, str) else "" for field, data in per_row.items()},
         options.flag(census_includes_sample, "census_includes_sample"),
     )
-    spec = EBPData(**linear.values(), poverty=poverty)
+    data = EBPData(**linear.values(), settings=settings)
     if census is not None:
-        return spec.replace(areas=spec.read_census(census, "the census", per_row))
+        return data.replace(areas=data.read_census(census, "the census", per_row))
     options.inapplicable(
-        "without a census", **{KEYWORDS[k]: per_row[k] for k, v in poverty.columns.items() if not v}
+        "without a census",
+        **{KEYWORDS[k]: per_row[k] for k, v in settings.columns.items() if not v},
     )
-    return spec
+    return data

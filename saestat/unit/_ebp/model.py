@@ -9,9 +9,11 @@ from ..._inputs import options
 from ..._inputs.source import Source
 from ..._numerics.record import Array
 from ...exceptions import InputError
-from .._linear.base import UnitModel
+from .._linear.data import UnitData
+from .._linear.fitted import linear_loglike, require_support
+from .._linear.model import UnitModel
 from .census_input import CensusAreas
-from .data import EBPData, read_poverty
+from .data import EBPData, read_ebp
 from .fit import BoxCox, fit_transformed
 from .results import EBPResults, EBPState
 
@@ -89,50 +91,46 @@ class EBP(UnitModel):
         threshold: Any = None,
         missing: str = "drop",
     ) -> None:
-        spec = read_poverty(
-            Source.of_arrays(endog, exog),
-            area=area,
-            census=census,
-            census_counts=census_counts,
-            census_weights=census_weights,
-            census_includes_sample=census_includes_sample,
-            weights=weights,
-            transformation=transformation,
-            shift=shift,
-            boxcox_lambda=boxcox_lambda,
-            threshold=threshold,
-            missing=missing,
-        )
-        self._attach(spec)
+        data = read_ebp(
+            Source.of_arrays(endog, exog), area=area, census=census, census_counts=census_counts,
+            census_weights=census_weights, census_includes_sample=census_includes_sample,
+            weights=weights, transformation=transformation, shift=shift,
+            boxcox_lambda=boxcox_lambda, threshold=threshold, missing=missing,
+        )  # fmt: skip
+        self._attach(data)
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, census: Any = None,
+        census_counts: Any = None, census_weights: Any = None, census_includes_sample: bool = True,
+        weights: Any = None, transformation: str | None = "log", shift: float | str | None = None,
+        boxcox_lambda: float | None = None, threshold: Any = None, missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> EBP:  # fmt: skip
+        return cls._from_table(locals())
 
     def _areas(self, exog: Any) -> CensusAreas:
-        if exog is not None and not isinstance(exog, CensusAreas):
-            return self._data.read_census(exog, "exog")
-        areas = self._data.areas if exog is None else exog
-        if not isinstance(areas, CensusAreas):
-            raise InputError(
-                "Estimates of areas need population data: give census=, or a census as exog."
-            )
-        return areas
+        return self._data.census(exog)
 
     def _without_data(self) -> EBP:
-        spec = super()._without_data()._data
-        if isinstance(spec.areas, CensusAreas):
-            spec = spec.replace(areas=spec.areas.replace(part=None, lazy=None))
-        return self._from_parts(spec=spec)
+        data = super()._without_data()._data
+        if isinstance(data.areas, CensusAreas):
+            data = data.replace(areas=data.areas.replace(part=None, lazy=None))
+        return self._from_parts(data)
 
     @cached_property
-    def _transformed(self) -> tuple[UnitModel, float]:
+    def _transformed(self) -> tuple[UnitData, float]:
         """The linear model under the ML transformation, and that transformation's log Jacobian."""
-        spec, y = self._data, self._data.sample.require_rows("loglike").y
-        units = spec.units()
-        transform: BoxCox = spec.poverty.family.fit(units, y, "ml")
-        linear = spec.linear().replace(response=units.reduce(transform.forward(y)[None]))
-        return UnitModel._from_parts(spec=linear), transform.log_jacobian(y)
+        data, y = self._data, self._data.sample.require_rows("loglike").y
+        units = data.units()
+        transform: BoxCox = data.settings.family.fit(units, y, "ml")
+        linear = data.linear().replace(response=units.reduce(transform.forward(y)[None]))
+        return linear, transform.log_jacobian(y)
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
         linear, jacobian = self._transformed
-        return linear._loglike(beta, variances) + jacobian
+        return linear_loglike(linear, beta, variances) + jacobian
 
     @options.strict
     def fit(self, method: str = "reml") -> EBPResults:
@@ -147,22 +145,20 @@ class EBP(UnitModel):
         -------
         EBPResults
         """
-        spec = self._data
-        estimator = self._method(
-            options.choice(method, "method", ("reml", "ml", "areml", "aml")), pseudo=spec.weighted
+        data = self._data
+        estimator = self._data.method(
+            options.choice(method, "method", ("reml", "ml", "areml", "aml")), pseudo=data.weighted
         )
-        self._require_support(estimator)
-        y = spec.sample.require_rows("A fit").y
-        transformed = fit_transformed(spec.units(), y, spec.poverty.family, estimator)
+        require_support(data, estimator)
+        y = data.sample.require_rows("A fit").y
+        transformed = fit_transformed(data.units(), y, data.settings.family, estimator)
         t = transformed.transform.forward(y)
         if transformed.transform.power and t.std() < 1e-9 * abs(t.mean()):
             raise InputError(
-                f"In these units the power {transformed.transform.power:.3g} leaves too few digits of "
-                "the response. Divide it, and the threshold, by a power of ten near its median."
+                f"In these units the power {transformed.transform.power:.3g} leaves too few digits "
+                "of the response. Divide it, and the threshold, by a power of ten near its median."
             )
-        return EBPResults(
-            self,
-            EBPState(
-                estimator, transformed.fit, transformed, transformed.transform.log_jacobian(y)
-            ),
-        )._finish()
+        state = EBPState(
+            estimator, transformed.fit, transformed, transformed.transform.log_jacobian(y)
+        )
+        return EBPResults(self, state)._finish()

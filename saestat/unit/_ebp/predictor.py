@@ -80,7 +80,7 @@ class EBPPredictor(UnbatchedPredictor):
 
     Attributes
     ----------
-    frame, layout, basis, family, method, outcome
+    frame, layout, basis, family, method, transformed
     indicators : tuple of Indicator
     domain : ndarray
         Each area's domain.
@@ -101,7 +101,7 @@ class EBPPredictor(UnbatchedPredictor):
     basis: Array
     family: BoxCoxSpec
     method: UnitMethod
-    outcome: TransformedFit
+    transformed: TransformedFit
     indicators: tuple[Indicator, ...]
     domain: Array
     conditional: bool
@@ -111,12 +111,13 @@ class EBPPredictor(UnbatchedPredictor):
     residuals: bool = False
 
     def __post_init__(self) -> None:
-        self.fit, self.mse_methods = self.outcome.fit, ("bootstrap",)
+        self.fit, self.mse_methods = self.transformed.fit, ("bootstrap",)
+        self.default_n_boot = 200
         self.to_domains = DomainMap(self.frame.position, len(self.layout.n))
         # Processes share one mapped copy of a census; a Dask client needs threads.
         self.vectorised = not isinstance(self.frame.store, InMemory)
         self.block = 1 if self.frame.units.sum() > 200_000 else 5
-        transform, count = self.outcome.transform, int(self.domain.max()) + 1
+        transform, count = self.transformed.transform, int(self.domain.max()) + 1
         lowest = -np.inf if transform.power is None else -transform.shift
         low, high = np.repeat([k.bounds(lowest) for k in self.indicators], count, axis=0).T
         self.bounds = low + 0.0, high
@@ -126,19 +127,19 @@ class EBPPredictor(UnbatchedPredictor):
         """The domains, bundled for simulation."""
         return DomainGroups(self.domain, self.frame.sizes(weighted=False))
 
-    def _world(self, outcome: TransformedFit, y: Array | None) -> CensusDistribution:
+    def _distribution(self, transformed: TransformedFit, y: Array | None) -> CensusDistribution:
         """Return the distribution of the census given a sample."""
-        fit = outcome.fit
+        fit = transformed.fit
         shrinkage = Shrinkage(self.layout, fit, pseudo=self.method.pseudo)
         prior = np.full(len(self.domain), fit.ratio[0, 0, 0])
         centre, ratio = 0 * prior, prior
         if self.conditional:
-            centre = self.to_domains(shrinkage.effects(outcome.response)[0, :, 0])
+            centre = self.to_domains(shrinkage.effects(transformed.response)[0, :, 0])
             ratio = self.to_domains(shrinkage.posterior[0, :, 0, 0], fill=prior[0])
         sd = float(np.sqrt(fit.sigma2_e[0]))
         beta = self.basis @ fit.beta[0]
         return CensusDistribution(
-            outcome.transform,
+            transformed.transform,
             beta,
             centre,
             sd * np.sqrt(ratio),
@@ -147,15 +148,15 @@ class EBPPredictor(UnbatchedPredictor):
             self.frame.beside(y),
         )
 
-    def _predict(self, world: CensusDistribution, seed: int, each: Any = None) -> Array:
+    def _predict(self, distribution: CensusDistribution, seed: int, each: Any = None) -> Array:
         """Return the (2, indicators, domains) estimates and their Monte Carlo variances."""
         additive = np.array([indicator.additive for indicator in self.indicators])
         exact = [indicator for indicator in self.indicators if indicator.additive]
         out = np.zeros((2, len(additive), int(self.domain.max()) + 1))
         if exact:
-            sums = self.frame.store.total(partial(expected_sums, world, exact))
-            if world.known is not None:
-                y, area, weights, line = world.known
+            sums = self.frame.store.total(partial(expected_sums, distribution, exact))
+            if distribution.known is not None:
+                y, area, weights, line = distribution.known
                 sums += [
                     np.bincount(area, weights * k.of_units(y, line), sums.shape[1]) for k in exact
                 ]
@@ -164,7 +165,13 @@ class EBPPredictor(UnbatchedPredictor):
         if not additive.all():
             others = [indicator for indicator in self.indicators if not indicator.additive]
             task = partial(
-                simulate_indicators, world, others, self.groups, self.n_draws, seed, each=each
+                simulate_indicators,
+                distribution,
+                others,
+                self.groups,
+                self.n_draws,
+                seed,
+                each=each,
             )
             out[:, ~additive] = self.frame.store.total(task, self.groups)
             out[1] /= self.n_draws
@@ -177,13 +184,19 @@ class EBPPredictor(UnbatchedPredictor):
     def prediction(self) -> Array:
         """The (2, indicators * domains) estimates and their Monte Carlo variances."""
         each = self._each if isinstance(self.frame.store, InMemory) else None
-        values = self._predict(self._world(self.outcome, None), self.plan.seed, each).reshape(2, -1)
+        values = self._predict(
+            self._distribution(self.transformed, None), self.plan.seed, each
+        ).reshape(2, -1)
         values[0] = np.clip(values[0], *self.bounds)
         return values
 
     def estimate(self) -> Array:
         """Return the estimates."""
         return self.prediction[0]
+
+    def monte_carlo_var(self) -> Array | None:
+        """Return the simulation variances, unless every indicator is exact."""
+        return None if all(k.additive for k in self.indicators) else self.prediction[1]
 
     def direct(self, y: Array | None = None) -> Array:
         """Return the survey-weighted indicators of each domain's own sample."""
@@ -216,7 +229,7 @@ class EBPPredictor(UnbatchedPredictor):
         """Return the area effects and the errors, each with mean zero and the fitted variance."""
         assert self.units is not None and self.frame.sample is not None
         fit, codes, n = self.fit, self.units.codes, self.layout.n
-        resid = self.outcome.transform.forward(self.frame.sample.y) - self.units.x @ fit.beta[0]
+        resid = self.transformed.transform.forward(self.frame.sample.y) - self.units.x @ fit.beta[0]
         mean = np.bincount(codes, resid) / n
         errors = ((resid - mean[codes]) * np.sqrt(n / np.maximum(n - 1, 1))[codes])[n[codes] > 1]
         effects = mean / np.sqrt(fit.ratio[0, 0, 0] + 1 / n)
@@ -226,7 +239,7 @@ class EBPPredictor(UnbatchedPredictor):
 
     def replicate_one(self, fit: UnitFit, rng: np.random.Generator) -> BootstrapSample:
         """Draw a population and its sample, and estimate everything again."""
-        units, frame, transform = self.units, self.frame, self.outcome.transform
+        units, frame, transform = self.units, self.frame, self.transformed.transform
         assert units is not None and frame.sample is not None
         sd, m, new = float(np.sqrt(fit.sigma2_e[0])), len(self.layout.n), ~self.to_domains.sampled
         count = m + int(new.sum())
@@ -245,7 +258,7 @@ class EBPPredictor(UnbatchedPredictor):
         centre = self.to_domains(effects[:m]).copy()
         centre[new] = effects[m:]
 
-        world = CensusDistribution(
+        distribution = CensusDistribution(
             transform,
             self.basis @ fit.beta[0],
             centre,
@@ -254,20 +267,20 @@ class EBPPredictor(UnbatchedPredictor):
             frame.lines,
             frame.beside(y),
         )
-        world.pool = self._pools[1] if self.residuals else None
+        distribution.pool = self._pools[1] if self.residuals else None
         if frame.includes_sample:
             sample = frame.known(errors)
             order = np.argsort(sample.area, kind="stable")
-            world.shared = SampledErrors(
+            distribution.shared = SampledErrors(
                 sample.y[order], np.bincount(sample.area, minlength=len(centre))
             )
         seeds = rng.integers(2**62, size=2).tolist()
         truth = frame.store.total(
-            partial(simulate_indicators, world, self.indicators, self.groups, 1, seeds[0]),
+            partial(simulate_indicators, distribution, self.indicators, self.groups, 1, seeds[0]),
             self.groups,
         )
         refit = fit_transformed(units, y, self.family, self.method)
-        estimate = self._predict(self._world(refit, y), seeds[1])
+        estimate = self._predict(self._distribution(refit, y), seeds[1])
         return BootstrapSample(
             estimate[0].reshape(1, -1),
             truth[0].reshape(1, -1),
@@ -279,5 +292,7 @@ class EBPPredictor(UnbatchedPredictor):
     def refit_positive(self) -> EBPPredictor:
         """Return the predictor refitted by an adjusted likelihood, which is never zero."""
         method = self.method.as_adjusted(self.layout)
-        fit = fit_units(self.layout, self.outcome.response, method)
-        return dataclasses.replace(self, method=method, outcome=self.outcome.replace(fit=fit))
+        fit = fit_units(self.layout, self.transformed.response, method)
+        return dataclasses.replace(
+            self, method=method, transformed=self.transformed.replace(fit=fit)
+        )

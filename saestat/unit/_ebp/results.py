@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from ..._core.benchmarking import read_regions
+from ..._core.docstrings import extends
+from ..._core.domains import Domains
 from ..._core.estimates import AreaEstimates
-from ..._core.prediction import Estimation
+from ..._core.model import SmallAreaModel
+from ..._core.prediction import Methods, Prediction, Request
+from ..._core.results import SmallAreaResults
+from ..._diagnostics.builder import DiagnosticsBuilder
+from ..._inference.fit_summary import DirectEstimates, FitSummary
 from ..._inference.predictor import DirectPredictor, Predictor
 from ..._inputs import options
 from ..._inputs.indicators import is_several, read_indicators
-from ..._inputs.sample import Sample
-from ..._numerics.direct import weighted_means
-from ..._numerics.domain_map import DomainMap
+from ..._numerics.domain_map import DomainMap, to_sampled
 from ..._numerics.indicators import ADDITIVE, Indicator
 from ..._numerics.record import Array
 from ...exceptions import InputError
-from .._linear.base import UnitModel
-from .._linear.data import UnitData
-from .._linear.results import NestedErrorResults, UnitResults, UnitState
+from .._linear.fitted import LinearFit
+from .._linear.results import UnitResults, UnitState
 from .census_input import CensusAreas
 from .data import EBPData
 from .diagnostics import warn_of_ceiling, warn_of_extrapolation, warn_of_misfit, warn_of_undefined
@@ -31,6 +36,21 @@ from .fit import TransformedFit
 from .predictor import EBPPredictor
 
 _DRAWS = 100
+
+_EXACT = "to indicators that are computed exactly"
+_NOT_ADDITIVE = (
+    "Only the mean, head count, gap and severity add up over areas. For other indicators of "
+    "regions, use aggregate() without weights."
+)
+_KEYWORDS = {
+    "indicator": """str, float, callable, list or dict
+    "mean", "head_count", "poverty_gap" and "poverty_severity" are exact. "gini",
+    "quintile_share", "median", a quantile such as 0.1 or "quantile_10", and functions are
+    simulated. A function takes an area's values, and may take ``weights`` and ``threshold``. A
+    list or a dict asks for several, as columns or as a leading index level ``indicator``.""",
+    "n_draws": "int, optional\n    The number of simulated censuses, by default 100.",
+    "distribution": '{"normal", "residual"}, optional\n    What the bootstrap draws from.',
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,262 +74,205 @@ class EBPResults(UnitResults):
 
     Notes
     -----
-    `predict`, `mse`, `conf_int`, `get_prediction`, `benchmark` and `aggregate` take:
-
-    indicator
-        "mean" (the default), "head_count", "poverty_gap" and "poverty_severity" are exact.
-        "gini", "quintile_share", "median", a quantile such as 0.1 or "quantile_10", and
-        functions are simulated. A function takes an area's values, and may take ``weights``
-        and ``threshold``. A list or a dict asks for several at once.
-    n_draws
-        The number of simulated censuses, by default 100.
-
     `which` is "eblup", "direct", or "ell" (also called "synthetic"): the simulated census of
     Elbers, Lanjouw and Lanjouw (2003), which leaves out each area's own effect.
 
     The MSE is a bootstrap, of 200 replicates by default, that estimates the transformation
-    again in each. ``distribution="residual"`` draws from the residuals instead of the normal.
+    again in each.
 
     The coefficients, variances and residuals are on the transformed scale. `llf` includes the
     Jacobian, so it can be compared between transformations.
     """
 
-    _WHICH = ("eblup", "ell", "synthetic", "direct")
-    _PREDICT_OPTIONS = ("indicator", "n_draws")
-    _N_BOOT = 200
+    _KEYWORDS = _KEYWORDS
     _state: EBPState
 
-    def __init__(self, model: UnitModel, outcome: EBPState) -> None:
-        super().__init__(model, outcome)
-        transform = outcome.transformed.transform
-        self.boxcox_lambda = transform.power
-        self.shift = None if transform.power is None else transform.shift
-        self.threshold = self._input.poverty.threshold
-
-    @property
-    def _input(self) -> EBPData:
-        assert isinstance(self.model._data, EBPData)
-        return self.model._data
+    def __init__(self, model: SmallAreaModel, state: EBPState) -> None:
+        self._data, self._transform = cast(EBPData, model._data), state.transformed.transform
+        self.boxcox_lambda, self.threshold = self._transform.power, self._data.settings.threshold
+        self.shift = None if self.boxcox_lambda is None else self._transform.shift
+        super().__init__(model, state)
 
     @cached_property
-    def _data(self) -> UnitData:  # type: ignore[override]
+    def _linear(self) -> LinearFit:
         """The nested-error model of the transformed response."""
-        spec, found = self._input.linear(), self._state.transformed
-        rows, variance = spec.sample.rows, np.full(len(spec.layout.n), np.nan)
-        if rows is not None:
-            rows = rows.replace(y=found.transform.forward(rows.y))
-            variance = weighted_means(
-                rows.y, rows.codes, len(variance), rows.extras.get("weights")
-            )[1]
-        return spec.replace(
-            sample=spec.sample.replace(rows=rows), response=found.response, direct_var=variance
-        )
+        state = self._state
+        return LinearFit(self._data.transformed(state.transformed), state.method, state.fit)
 
-    @property
-    def _sample(self) -> Sample:
-        return self._data.sample
-
-    def _checked(self) -> Any:
-        outcome = UnitState(self._state.method, self._state.fit)
-        return NestedErrorResults(UnitModel._from_parts(spec=self._data), outcome)
-
-    @cached_property
-    def _parameter_count(self) -> int:
-        return len(self.params) + 2 + (self._input.poverty.family.free is not None)
-
-    @cached_property
-    def llf(self) -> float:
-        """The log-likelihood of the response on its original scale: restricted under REML."""
-        share = self.df_resid / self.nobs if self._restricted else 1
-        return float(self._checked().llf + share * self._state.log_jacobian)
-
-    def _finish(self) -> Any:
-        warn_of_misfit(self)
-        if isinstance(self._input.areas, CensusAreas):
-            warn_of_extrapolation(self, self._input.areas)
-        return super()._finish()
-
-    def _describe(self) -> dict[str, str]:
-        poverty, transform = self._input.poverty, self._state.transformed.transform
-        lines = {"Target": "census EB" if poverty.includes_sample else "EB with the sample"}
-        lines["Transformation"] = poverty.transformation or "none"
-        if poverty.transformation == "boxcox":
+    def _fit_summary(self) -> FitSummary:
+        settings, transform, summary = self._data.settings, self._transform, self._linear.summary()
+        lines = {"Target": "census EB" if settings.includes_sample else "EB with the sample"}
+        lines["Transformation"] = settings.transformation or "none"
+        if settings.transformation == "boxcox":
             lines["Lambda"] = f"{transform.power:.4f}"
         if transform.shift:
             lines["Shift"] = f"{transform.shift:.6g}"
-        fixed = isinstance(poverty.threshold, float)
-        lines["Poverty line"] = f"{poverty.threshold:.7g}" if fixed else "varies"
-        return lines | {k: v for k, v in super()._describe().items() if k != "Target"}
+        fixed = isinstance(settings.threshold, float)
+        lines["Poverty line"] = f"{settings.threshold:.7g}" if fixed else "varies"
+        return dataclasses.replace(
+            summary,
+            details=lines
+            | {line: text for line, text in summary.details.items() if line != "Target"},
+            estimators=("eblup", "ell", "synthetic", "direct"),
+            transformation=lines["Transformation"],
+            log_jacobian=self._state.log_jacobian,
+            transformation_params=0 if settings.family.free is None else 1,
+        )
 
-    def _indicators(self, indicator: Any = "mean", **_: Any) -> tuple[Indicator, ...]:
-        poverty = self._input.poverty
-        found = read_indicators(indicator, weighted="weights" in poverty.columns)
-        if (
-            isinstance(poverty.threshold, float)
-            and poverty.threshold <= 0
-            and any(k.needs_line for k in found)
-        ):
+    def _log_likelihood(self) -> float:
+        share = self.df_resid / self.nobs if self._fit.restricted else 1
+        return float(self._linear.loglike() + share * self._state.log_jacobian)
+
+    @property
+    def resid(self) -> Array | None:
+        """The transformed response less the fitted values; None after `remove_data`."""
+        rows = self._linear.data.sample.rows
+        return None if rows is None else rows.y - self._fitted()
+
+    def _start_checks(self) -> DiagnosticsBuilder:
+        """Start the checks on the scale on which the model is fitted."""
+        linear, areas, estimate = self._linear, self._data.areas, None
+        sample = linear.data.sample
+        if areas is not None:
+            estimate = to_sampled(
+                linear.predictor(areas).estimate(), areas.position, len(sample.labels)
+            )
+        return DiagnosticsBuilder(sample, linear.direct(Domains.of_sample(sample)), estimate)
+
+    def _finish(self) -> Any:
+        warn_of_misfit(self._data, self._transform, self._fitted(), self.sigma2_e)
+        if isinstance(self._data.areas, CensusAreas):
+            warn_of_extrapolation(self._linear, self.params, self._data.areas)
+        return super()._finish()
+
+    def _indicators(self, request: Request) -> tuple[Indicator, ...]:
+        settings, asked = self._data.settings, request.keywords.get("indicator", "mean")
+        indicators = read_indicators(asked, weighted="weights" in settings.columns)
+        if not self._has_line and any(k.needs_line for k in indicators):
             raise InputError("The sample's median is not positive, so give a threshold.")
-        return found
+        return indicators
 
-    def _kept(self, areas: CensusAreas, key: str, indicators: tuple[Indicator, ...]) -> Array:
+    @property
+    def _has_line(self) -> bool:
+        return not isinstance(self.threshold, float) or self.threshold > 0
+
+    def _is_exact(self, request: Request) -> bool:
+        return all(k.additive for k in self._indicators(request))
+
+    def _domains(self, request: Request) -> Domains:
+        areas, names = self._data.census(request.exog), [k.name for k in self._indicators(request)]
+        if request.exog is not None:
+            warn_of_extrapolation(self._linear, self.params, areas)
+        if request.total and not self._is_exact(request):
+            raise InputError(_NOT_ADDITIVE)
+        return Domains(areas, None, tuple(names), is_several(request.keywords.get("indicator")))
+
+    def _kept(self, domains: Domains, key: str, request: Request) -> Array:
         kept = self._state.kept
-        if kept is None or areas.domain is not None or not all(k.additive for k in indicators):
+        if kept is None or domains.groups is not None or not self._is_exact(request):
             raise InputError(
                 "remove_data() removed the census, and kept only the areas' mean, head count, "
                 "gap and severity. Pass the census as exog for anything else."
             )
-        return kept[key][[list(ADDITIVE).index(k.kind) for k in indicators]].ravel()
+        return kept[key][[list(ADDITIVE).index(k.kind) for k in self._indicators(request)]].ravel()
 
-    def _predictor(self, areas: Any, which: str, **chosen: Any) -> Predictor:
-        spec, outcome, indicators = self._input, self._state, self._indicators(**chosen)
-        n_draws = chosen.get("n_draws")
-        if which == "direct" or all(k.additive for k in indicators):
-            options.inapplicable("to indicators that are computed exactly", n_draws=n_draws)
-        if areas.removed:
-            values = self._kept(areas, "eblup" if which == "eblup" else "ell", indicators)
-            predictor = DirectPredictor(values, np.nan * values)
-            predictor.mse_methods = ("bootstrap",)
-            return predictor
-        warn_of_ceiling(self, areas, indicators)
+    def _census_predictor(self, domains: Domains, request: Request) -> EBPPredictor:
+        data, state, n_draws = self._data, self._state, request.keywords.get("n_draws")
         return EBPPredictor(
-            spec.frame(areas),
-            spec.layout,
-            spec.basis,
-            spec.poverty.family,
-            outcome.method,
-            outcome.transformed,
-            indicators,
-            np.arange(len(areas.labels)) if areas.domain is None else areas.domain,
-            conditional=which == "eblup",
+            data.frame(cast(CensusAreas, domains.areas)),
+            *(data.layout, data.basis, data.settings.family, state.method, state.transformed),
+            self._indicators(request),
+            domains.of_area,
+            conditional=request.which == "eblup",
             n_draws=_DRAWS if n_draws is None else options.count(n_draws, "n_draws", 2),
             plan=options.plan(None, 0, 1, None),
         )
 
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
-        if "bootstrap" not in methods:
-            options.inapplicable("to direct estimates", **chosen)
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        areas = cast(CensusAreas, domains.areas)
+        if request.which == "direct" or self._is_exact(request):
+            options.inapplicable(_EXACT, n_draws=request.keywords.get("n_draws"))
+        if areas.removed:
+            values = self._kept(domains, "eblup" if request.which == "eblup" else "ell", request)
+            predictor = DirectPredictor(values, np.nan * values)
+            predictor.mse_methods = ("bootstrap",)
             return predictor
-        units, law = self._input.units("The bootstrap"), chosen.get("distribution")
-        assert isinstance(predictor, EBPPredictor)
-        predictor.units = units
-        predictor.residuals = (
-            law is not None
-            and options.choice(law, "distribution", ("normal", "residual")) == "residual"
+        warn_of_ceiling(
+            self._linear, self.params, self._transform, areas, self._indicators(request)
         )
+        return self._census_predictor(domains, request)
+
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        law = request.keywords.get("distribution")
+        if "bootstrap" not in methods:
+            options.inapplicable("to direct estimates", distribution=law)
+            return predictor
+        units = self._data.units("The bootstrap")
+        assert isinstance(predictor, EBPPredictor)
+        law = options.choice(law or "normal", "distribution", ("normal", "residual"))
+        predictor.units, predictor.residuals = units, law == "residual"
         return predictor
 
-    def _columns(self, areas: Any, which: str, **chosen: Any) -> dict[str, Array]:
-        indicators, spread = (
-            self._indicators(**chosen),
-            DomainMap(areas.position, len(self._data.layout.n)),
-        )
-        domain = np.arange(len(areas.labels)) if areas.domain is None else areas.domain
-        n = np.bincount(domain, spread(self._data.layout.n)).astype(np.int64)
+    def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
+        areas, n = cast(CensusAreas, domains.areas), self._data.layout.n
+        n = np.bincount(domains.of_area, DomainMap(areas.position, len(n))(n)).astype(np.int64)
+        n = domains.repeat(n)
         if areas.removed:
-            direct, variance = (
-                self._kept(areas, key, indicators) for key in ("direct", "variance")
-            )
+            direct, variance = (self._kept(domains, key, request) for key in ("direct", "variance"))
         elif self._sample.rows is None:
-            direct = variance = np.full(len(indicators) * len(n), np.nan)
+            direct = variance = np.full(len(n), np.nan)
         else:
-            predictor = self._predictor(areas, "eblup", indicator=chosen.get("indicator", "mean"))
-            assert isinstance(predictor, EBPPredictor)
+            predictor = self._census_predictor(domains, request)
             direct, variance = predictor.direct(), predictor.direct_variance()
-        columns = (
-            {"gamma": spread(self._all_effects()[0])}
-            if which == "eblup" and areas.domain is None
-            else {}
-        )
-        columns = {
-            name: np.tile(v, len(indicators))
-            for name, v in (columns | {"n": n, "sampled": n > 0}).items()
-        }
-        return {"direct": direct, "direct_se": np.sqrt(variance), **columns}
+        return DirectEstimates(direct, variance, n, n > 0)
 
-    def _job(
-        self, caller: str, exog: Any, which: Any, total: Any, given: dict[str, Any]
-    ) -> Estimation:
-        job, indicators = super()._job(caller, exog, which, total, given), self._indicators(**given)
-        areas, predictor, beside = job.areas, job.predictor, job.beside
-        assert isinstance(areas, CensusAreas)
-        if exog is not None and areas.domain is None:
-            warn_of_extrapolation(self, areas)
-        several, exact = is_several(given.get("indicator")), all(k.additive for k in indicators)
-        if (total or caller in ("benchmark", "aggregate")) and not exact:
-            raise InputError(
-                "Only the mean, head count, gap and severity add up over areas. For other "
-                "indicators of regions, use aggregate() without weights."
-            )
-        if several and caller in ("benchmark", "aggregate"):
-            raise InputError(f"{caller}() with weights or targets takes one indicator at a time.")
-        if not exact and caller == "mse" and isinstance(predictor, DirectPredictor):
-            raise InputError("Direct estimates have a variance only for the additive indicators.")
-        labels = areas.labels if areas.domain_labels is None else areas.domain_labels
-        if total:
-            sizes = job.factor if areas.domain is None else np.bincount(areas.domain, areas.size)
-            job.factor = np.tile(sizes, len(indicators))
-        if several:
-            blocks = {k.name: pd.Series(0, labels) for k in indicators}
-            labels = pd.concat(blocks, names=["indicator"]).index
-        job.areas = areas.replace(labels=labels)
-        if isinstance(predictor, EBPPredictor) and not exact:
-            job.beside = lambda: beside() | {"mc_se": np.sqrt(predictor.prediction[1])}
-        return job
-
-    def _shaped(self, values: pd.Series, indicator: Any) -> Any:
-        names = [k.name for k in self._indicators(indicator)]
-        if not is_several(indicator):
-            return values
-        return pd.DataFrame({name: values.xs(name, level=0) for name in names}).rename_axis(
-            columns="indicator"
-        )
-
-    def _simulation(
-        self,
-        caller: str,
-        exog: Any,
-        which: Any,
-        total: Any,
-        run: tuple[Any, ...],
-        given: dict[str, Any],
-    ) -> Estimation:
-        job, (rng, n_jobs, progress) = self._job(caller, exog, which, total, given), run
-        if isinstance(job.predictor, EBPPredictor) and not all(
-            k.additive for k in job.predictor.indicators
-        ):
-            job.predictor.reseed(options.plan(None, 0 if rng is None else rng, n_jobs, progress))
+    def _simulated(self, arguments: Mapping[str, Any]) -> Prediction:
+        """Return the prediction, with the seed and the workers of its simulation."""
+        prediction = self._prediction(arguments)
+        request, run = prediction.request, prediction.request.resampling
+        if request.which == "direct" or self._is_exact(request):
+            options.inapplicable(_EXACT, **run.changed())
         else:
-            jobs = None if n_jobs == 1 else n_jobs
-            options.inapplicable(
-                "to indicators that are computed exactly",
-                rng=rng,
-                n_jobs=jobs,
-                progress=progress or None,
-            )
-        return job
+            rng = 0 if run.rng is None else run.rng
+            prediction.predictor.reseed(options.plan(None, rng, run.n_jobs, run.progress))
+        return prediction
 
+    def _estimates(self, prediction: Prediction, mse: Any, interval: str) -> AreaEstimates:
+        estimates = super()._estimates(prediction, mse, interval)
+        warn_of_undefined(estimates.predicted_mean, prediction.request.which)
+        return estimates
+
+    def _require_summable(self, arguments: Mapping[str, Any], caller: str) -> None:
+        if not self._is_exact(self._request(arguments)):
+            raise InputError(_NOT_ADDITIVE)
+        if is_several(arguments["indicator"]):
+            raise InputError(f"{caller}() with weights or targets takes one indicator at a time.")
+
+    def _without_data(self) -> SmallAreaResults:
+        state, areas = self._state, self._data.areas
+        if isinstance(areas, CensusAreas) and not areas.removed:
+            asked = {"indicator": list(ADDITIVE) if self._has_line else ["mean"]}
+            best, ell = (self._prediction({**asked, "which": which}) for which in ("eblup", "ell"))
+            kept = {"eblup": best.estimate(), "ell": ell.estimate()}
+            kept |= {"direct": best.direct.estimate, "variance": best.direct.variance}
+            state = state.replace(
+                kept={k: v.reshape(-1, len(areas.labels)) for k, v in kept.items()}
+            )
+        return self._from_parts(self.model._without_data(), state, self.use_t)
+
+    @extends(SmallAreaResults, _KEYWORDS)
     def predict(
-        self,
-        exog: Any = None,
-        *,
-        which: str = "eblup",
-        total: bool = False,
-        indicator: Any = "mean",
-        rng: Any = None,
-        n_jobs: int = 1,
+        self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
+        which: str = "eblup", total: bool = False, rng: Any = None, n_jobs: int = 1,
         progress: bool | None = None,
-        **kwargs: Any,
-    ) -> Any:
+    ) -> Any:  # fmt: skip
         """Return each area's indicator.
 
         Parameters
         ----------
         exog : DataFrame, optional
             Another census.
-        which, indicator, **kwargs
+        which : str
             See the notes of the class.
         total : bool
             Return sums instead of means, such as the number of poor.
@@ -321,86 +284,95 @@ class EBPResults(UnitResults):
         Series or DataFrame
             A frame if `indicator` is a list or a dict.
         """
-        job = self._simulation(
-            "predict",
-            exog,
-            which,
-            total,
-            (rng, n_jobs, progress),
-            kwargs | {"indicator": indicator},
-        )
-        estimate = job.series(job.estimate(), "estimate")
-        warn_of_undefined(estimate, which)
-        return self._shaped(estimate, indicator)
+        prediction = self._simulated(locals())
+        estimate = prediction.estimate()
+        warn_of_undefined(pd.Series(estimate, prediction.domains.index), prediction.request.which)
+        return prediction.domains.label(estimate, "estimate")
 
+    @options.strict
     def monte_carlo_se(
-        self,
-        exog: Any = None,
-        *,
-        which: str = "eblup",
-        indicator: Any = "mean",
-        rng: Any = None,
-        **kwargs: Any,
-    ) -> Any:
+        self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
+        which: str = "eblup", rng: Any = None,
+    ) -> Any:  # fmt: skip
         """Return the Monte Carlo standard errors of `predict`; zero for exact indicators.
 
         The arguments are those of `predict`. `get_prediction` gives the same as ``mc_se``.
         """
-        job = self._simulation(
-            "predict", exog, which, False, (rng, 1, None), kwargs | {"indicator": indicator}
+        prediction = self._simulated(locals())
+        variance, domains = prediction.predictor.monte_carlo_var(), prediction.domains
+        return domains.label(
+            np.zeros(len(domains.index)) if variance is None else np.sqrt(variance), "mc_se"
         )
-        values = job.columns.get("mc_se", np.zeros(len(job.areas.labels)))
-        return self._shaped(job.series(values, "mc_se"), indicator)
 
-    def mse(self, exog: Any = None, *, indicator: Any = "mean", **kwargs: Any) -> Any:  # type: ignore[override]
-        """Return the bootstrap MSE of each area's indicator.
+    @extends(SmallAreaResults, _KEYWORDS)
+    def mse(
+        self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
+        distribution: str | None = None, which: str = "eblup", method: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False,
+    ) -> Any:  # fmt: skip
+        prediction = self._prediction(locals())
+        if prediction.request.which == "direct" and not self._is_exact(prediction.request):
+            raise InputError("Direct estimates have a variance only for the additive indicators.")
+        return prediction.domains.label(prediction.mse(method), "mse")
 
-        The keywords are those of `SmallAreaResults.mse` and those in the notes of the class.
-        A list or a dict of indicators gives a frame, from one bootstrap.
-        """
-        return self._shaped(super().mse(exog, indicator=indicator, **kwargs), indicator)
+    @extends(SmallAreaResults, _KEYWORDS)
+    def conf_int(
+        self, alpha: float = 0.05, *, indicator: Any = None, n_draws: int | None = None,
+        distribution: str | None = None, which: str = "params", method: str = "normal",
+        exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
+        n_jobs: int = 1, progress: bool | None = None, total: bool = False,
+    ) -> Any:  # fmt: skip
+        arguments = {name: value for name, value in locals().items() if name != "indicator"}
+        return self._conf_int(
+            arguments if indicator is None else arguments | {"indicator": indicator}
+        )
 
-    def aggregate(self, by: Any = None, weights: Any = None, **kwargs: Any) -> AreaEstimates:  # type: ignore[override]
+    @extends(SmallAreaResults, _KEYWORDS)
+    def get_prediction(
+        self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
+        distribution: str | None = None, which: str = "eblup", mse: Any = None,
+        interval: str = "normal", n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        progress: bool | None = None, total: bool = False,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._estimates(self._prediction(locals()), mse, interval)
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def benchmark(
+        self, weights: Any = None, target: Any = None, method: str = "difference", by: Any = None,
+        *, indicator: Any = "mean", n_draws: int | None = None, distribution: str | None = None,
+        target_var: Any = None, mse: str | None = None, n_boot: int | None = None, rng: Any = None,
+        n_jobs: int = 1, progress: bool | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        self._require_summable(locals(), "benchmark")
+        return self._benchmark(locals())
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def aggregate(
+        self, by: Any = None, weights: Any = None, *, indicator: Any = "mean",
+        n_draws: int | None = None, distribution: str | None = None, interval: str = "normal",
+        mse: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        progress: bool | None = None, total: bool = False,
+    ) -> AreaEstimates:  # fmt: skip
         """Return the indicators of regions, computed from their units.
 
-        The arguments are those of `SmallAreaResults.aggregate` and those in the notes of the
-        class. `weights` other than the census's own apply to additive indicators only.
+        Parameters
+        ----------
+        by, weights, mse, n_boot, rng, n_jobs, progress, total
+            As in `SmallAreaResults.aggregate`. `weights` other than the census's own apply to
+            additive indicators only, with normal intervals.
+        interval : str
+            A method of `conf_int`.
+
+        Returns
+        -------
+        AreaEstimates
         """
         if weights is not None:
-            return super().aggregate(by, weights, **kwargs)
-        options.inapplicable("to aggregate()", **{k: kwargs.get(k) for k in ("exog", "which")})
-        areas = self.model._areas(None)
-        codes, labels = read_regions(areas, by)
-        return self.get_prediction(areas.replace(domain=codes, domain_labels=labels), **kwargs)
-
-    def get_prediction(self, exog: Any = None, **kwargs: Any) -> AreaEstimates:  # type: ignore[override]
-        """Return the indicators with their MSEs and intervals.
-
-        The keywords are those of `SmallAreaResults.get_prediction` and those in the notes of
-        the class. Several indicators give a table with a leading index level ``indicator``.
-        """
-        if isinstance(kwargs.get("mse"), pd.DataFrame):
-            kwargs["mse"] = pd.concat(dict(kwargs["mse"].items()), names=["indicator"])
-        estimates = super().get_prediction(exog, **kwargs)
-        warn_of_undefined(estimates.predicted_mean, kwargs.get("which"))
-        names = ", ".join(k.name for k in self._indicators(**kwargs))
-        estimates._notes["Quantity"] = names + " (total)" * bool(kwargs.get("total"))
-        return estimates
-
-    def _without_data(self) -> Any:
-        outcome, areas = self._state, self._input.areas
-        if isinstance(areas, CensusAreas) and not areas.removed:
-            usable = not isinstance(self.threshold, float) or self.threshold > 0
-            chosen = {"indicator": list(ADDITIVE) if usable else ["mean"]}
-            columns = self._columns(areas, "eblup", **chosen)
-            kept = {
-                which: self._predictor(areas, which, **chosen).estimate()
-                for which in ("eblup", "ell")
-            }
-            kept |= {"direct": columns["direct"], "variance": columns["direct_se"] ** 2}
-            outcome = outcome.replace(
-                kept={k: v.reshape(-1, len(areas.labels)) for k, v in kept.items()}
-            )
-        return self._from_parts(
-            **self._parts() | {"model": self.model._without_data(), "outcome": outcome}
-        )
+            self._require_summable(locals(), "aggregate")
+            options.choice(interval, "With weights, interval", ("normal",))
+            return self._aggregate(locals())
+        request = self._request(locals())
+        domains = self._domains(request)
+        regions = dataclasses.replace(domains, groups=read_regions(domains.areas, by))
+        return self._estimates(Prediction(self, request, regions), mse, interval)

@@ -112,14 +112,14 @@ class InformativeData(UnitData):
 
 
 def with_column(
-    spec: UnitData, values: Array, extend: Callable[[Areas], Areas] | None = None
+    data: UnitData, values: Array, extend: Callable[[Areas], Areas] | None = None
 ) -> UnitData:
     """Return a model with one more covariate; without `extend` it predicts no areas."""
-    sample, rows = spec.sample, spec.sample.require_rows("A refit")
+    sample, rows = data.sample, data.sample.require_rows("A refit")
     rows = rows.replace(x=np.column_stack([rows.x, values]))
-    areas = extend(spec.areas) if extend and spec.areas else None
+    areas = extend(data.areas) if extend and data.areas else None
     return reduce_sample(
-        sample.replace(names=(*sample.names, NAME), rows=rows), spec.population, areas
+        sample.replace(names=(*sample.names, NAME), rows=rows), data.population, areas
     )
 
 
@@ -131,21 +131,21 @@ def read_means(means: Any, labels: pd.Index, table: pd.DataFrame) -> pd.Series:
     return pd.Series(values, labels, copy=True)
 
 
-def read_selection(spec: UnitData, source: Source, area: Any, weights: Any) -> InformativeData:
+def read_selection(data: UnitData, source: Source, area: Any, weights: Any) -> InformativeData:
     """Count the selected units, and check that the weights tell something about them."""
-    rows, selected = spec.sample.require_rows(), spec.layout.n
-    if spec.sample.dropped:
+    rows, selected = data.sample.require_rows(), data.layout.n
+    if data.sample.dropped:
         # A unit that is dropped for a missing value was selected all the same.
         codes, labels = code_areas(source.areas(area))
         w = to_numbers(source.values(weights, "weights"), "weights", lambda mask: "the data")
         counts = np.bincount(codes[(codes >= 0) & (w != 0)], minlength=len(labels))
-        selected = counts[labels.get_indexer(spec.sample.labels)]
+        selected = counts[labels.get_indexer(data.sample.labels)]
     if (_spread(rows.extras["weights"], rows.codes) > 1e-18).sum() < 2:
         raise InputError(
             "The weights vary within fewer than two areas, so they show no informative selection "
             "of units to adjust for. Use NestedErrorEBLUP."
         )
-    return InformativeData(**spec.values(), selected=selected)
+    return InformativeData(**data.values(), selected=selected)
 
 
 def _spread(w: Array, codes: Array) -> Array:
@@ -155,20 +155,20 @@ def _spread(w: Array, codes: Array) -> Array:
 
 
 def read_function(
-    spec: InformativeData, function: str, mean: Any, census: Any, weights: Any
+    data: InformativeData, function: str, mean: Any, census: Any, weights: Any
 ) -> InformativeData:
     """Find the population means of a function, given the user's keywords."""
-    areas, means = spec.areas, None
+    areas, means = data.areas, None
     if areas is None or (function in KNOWN_MEAN and areas.size is None):
         raise InputError(
             "The augmented model needs the population: give pop_means with pop_size, or census. "
             "adjustment='pfeffermann_sverchkov' needs no sizes."
         )
     if function in KNOWN_MEAN:
-        _check_totals(spec)
+        _check_totals(data)
     else:
         if census is not None and isinstance(weights if mean is None else mean, str):
-            means = _census_means(spec, function, Census(census, spec.sample.labels), mean, weights)
+            means = _census_means(data, function, Census(census, data.sample.labels), mean, weights)
         elif mean is not None:
             means = read_means(mean, areas.labels, areas.table)
         if means is None:
@@ -178,11 +178,11 @@ def read_function(
                 "function='relative', whose mean is known."
             )
     column = mean if isinstance(mean, str) else None
-    return spec.replace(function=function, column=column, means=means)
+    return data.replace(function=function, column=column, means=means)
 
 
 def _census_means(
-    spec: InformativeData, function: str, census: Census, mean: Any, weights: Any
+    data: InformativeData, function: str, census: Census, mean: Any, weights: Any
 ) -> pd.Series | None:
     """Average a column of the census, or the function of its weights."""
     if mean is not None:
@@ -190,18 +190,18 @@ def _census_means(
     elif find_column(census.frame, weights) is None:
         return None
     else:
-        assert spec.areas is not None
-        w, spread = census.numbers(weights), DomainMap(spec.areas.position, len(spec.selected))
+        assert data.areas is not None
+        w, spread = census.numbers(weights), DomainMap(data.areas.position, len(data.selected))
         require_positive(w, "weights", census.where())
-        n = np.where(spread.sampled, spread(spec.selected), np.bincount(census.codes, 1 / w))
+        n = np.where(spread.sampled, spread(data.selected), np.bincount(census.codes, 1 / w))
         values = FUNCTIONS[function](w, n[census.codes], census.sizes()[census.codes])
     return pd.Series(np.bincount(census.codes, values) / census.sizes(), census.labels)
 
 
-def _check_totals(spec: InformativeData) -> None:
+def _check_totals(data: InformativeData) -> None:
     """Check that the weights are inverse probabilities, on which the known mean rests."""
-    rows, n = spec.sample.require_rows(), spec.layout.n
-    ratio = np.divide(*spec.sizes())
+    rows, n = data.sample.require_rows(), data.layout.n
+    ratio = np.divide(*data.sizes())
     variance = _spread(rows.extras["weights"], rows.codes).sum() / (n - 1).sum()
     # The log of a mean of n weights has a variance of at most about this.
     noise = np.expm1(variance) / n
@@ -215,7 +215,7 @@ def _check_totals(spec: InformativeData) -> None:
         f"The weights add up to {overall:.3g} times the population sizes"
         if shifted
         else f"The weights are far from adding up to the population size in "
-        f"{in_labels(spec.sample.labels)(far)}"
+        f"{in_labels(data.sample.labels)(far)}"
     )
     message = (
         f"{what}, which biases the augmented model. They must be the inverse probabilities of "
@@ -227,12 +227,12 @@ def _check_totals(spec: InformativeData) -> None:
     warn(message)
 
 
-def check_means(spec: InformativeData) -> None:
+def check_means(data: InformativeData) -> None:
     """Warn if the given means cannot be those of this function, as with log(n p) for log(p)."""
-    areas, survey, layout = spec.areas, spec.layout.weighting, spec.layout
-    if areas is None or survey is None or spec.means is None:
+    areas, survey, layout = data.areas, data.layout.weighting, data.layout
+    if areas is None or survey is None or data.means is None:
         return
-    sampled, rows = areas.position >= 0, spec.sample.require_rows()
+    sampled, rows = areas.position >= 0, data.sample.require_rows()
     g, w, codes = rows.x[:, -1], rows.extras["weights"], rows.codes
     estimated = np.bincount(codes, w * g) / survey.total
     sd = np.sqrt(((g - estimated[codes]) ** 2).sum() / (layout.n - 1).sum())
@@ -240,7 +240,7 @@ def check_means(spec: InformativeData) -> None:
     gaps = areas.x[sampled, -1] - estimated
     if len(gaps) > 2 and abs(gaps.mean()) > sd / 2 + 4 * gaps.std(ddof=1) / np.sqrt(len(gaps)):
         warn(
-            f"The population means of function={show(spec.function)} average "
-            f"{areas.x[sampled, -1].mean():.4g}, but the sample estimates {estimated.mean():.4g}. They "
-            "must use p = 1 / (n * weight), n being the area's sample size."
+            f"The population means of function={show(data.function)} average "
+            f"{areas.x[sampled, -1].mean():.4g}, but the sample estimates {estimated.mean():.4g}. "
+            "They must use p = 1 / (n * weight), n being the area's sample size."
         )

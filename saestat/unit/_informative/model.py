@@ -8,14 +8,16 @@ from ..._inputs import options
 from ..._inputs.population import Areas
 from ..._inputs.source import Source
 from ...exceptions import InputError
-from .._linear.base import UnitModel
 from .._linear.data import read_units
+from .._linear.fit import LINEAR_METHODS
+from .._linear.fitted import fit_linear
+from .._linear.model import LinearUnitModel
 from .data import FUNCTIONS, KNOWN_MEAN, InformativeData, check_means, read_function, read_selection
 from .fit import fit_weights
 from .results import InformativeEBLUPResults, InformativeState
 
 
-class InformativeEBLUP(UnitModel):
+class InformativeEBLUP(LinearUnitModel):
     """The nested-error model for a sample whose selection depends on the response.
 
     It allows for the selection of units within areas. Which areas are sampled must not
@@ -95,14 +97,25 @@ class InformativeEBLUP(UnitModel):
                 f"to function={function!r}, whose mean is known", function_mean=function_mean
             )
         source = Source.of_arrays(endog, exog)
-        given = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
-        given |= {"weights": weights, "contextual": contextual}
-        plain = read_units(source, area=area, missing=missing, **given)
-        spec = read_selection(plain, source, area, weights)
+        plain = read_units(
+            source, area=area, missing=missing, pop_means=pop_means, census=census,
+            pop_size=pop_size, contextual=contextual, fpc=fpc, weights=weights,
+        )  # fmt: skip
+        data = read_selection(plain, source, area, weights)
         if function is not None:
-            spec = read_function(spec, function, function_mean, census, weights).on(plain)
-            check_means(spec)
-        self._attach(spec)
+            data = read_function(data, function, function_mean, census, weights).on(plain)
+            check_means(data)
+        self._attach(data)
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, weights: Any = None,
+        pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
+        contextual: Any = None, adjustment: str = "augmented", function: str | None = None,
+        function_mean: Any = None, missing: str = "drop", eval_env: Any = 0,
+    ) -> InformativeEBLUP:  # fmt: skip
+        return cls._from_table(locals())
 
     def _areas(self, exog: Any) -> Areas:
         areas = super()._areas(exog)
@@ -121,9 +134,9 @@ class InformativeEBLUP(UnitModel):
         -------
         InformativeEBLUPResults
         """
-        name = options.choice(method, "method", ("reml", "ml", "henderson", "areml", "aml"))
-        spec, estimator, weights = self._data, self._method(name), None
-        if spec.function is None:
-            weights = fit_weights(spec.units("A fit"), spec.sample.require_rows().y)
-        outcome = InformativeState(estimator, self._fit(estimator), weights)
-        return InformativeEBLUPResults(self, outcome)._finish()
+        name = options.choice(method, "method", LINEAR_METHODS)
+        data, estimator, weights = self._data, self._data.method(name), None
+        if data.function is None:
+            weights = fit_weights(data.units("A fit"), data.sample.require_rows().y)
+        state = InformativeState(estimator, fit_linear(data, estimator), weights)
+        return InformativeEBLUPResults(self, state)._finish()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..._inference.predictor import BootstrapSample, ErrorCovariance
+from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, ErrorCovariance
 from ..._numerics.record import Array
 from .._linear.fit import UnitFit
 from .._linear.predictor import UnitPredictor
@@ -26,7 +26,7 @@ class PfeffermannSverchkovPredictor(UnitPredictor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.mse_methods = ("analytic", "bootstrap", "double_bootstrap")
+        self.mse_methods, self.symmetric = ("analytic", *BOOTSTRAPS), False
         self._rest = 1 - self.sampling.fraction
 
     def _predict(self, fit: UnitFit, response: ResponseSums) -> Array:

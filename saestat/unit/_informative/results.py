@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..._core.domains import Domains
+from ..._core.prediction import Request
+from ..._diagnostics.builder import DiagnosticsBuilder
+from ..._inference.fit_summary import FitSummary
 from ..._inference.hypothesis_test import HypothesisTest
 from ..._inference.predictor import Predictor
 from ..._inputs import options
-from ..._inputs.population import Areas
 from ...exceptions import InputError
 from .._linear.data import UnitData
 from .._linear.diagnostics import INFORMATIVE
 from .._linear.fit import UnitMethod, fit_units, unit_loglike
+from .._linear.fitted import NO_AREA_VARIANCE
 from .._linear.mse import Shrinkage
-from .._linear.results import UnitResults, UnitState
-from .data import FUNCTIONS, with_column
+from .._linear.results import LinearUnitResults, UnitState
+from .data import FUNCTIONS, InformativeData, with_column
 from .fit import WeightModel
 from .plots import plot_functions
 from .predictor import PfeffermannSverchkovPredictor
@@ -32,7 +37,7 @@ class InformativeState(UnitState):
     weights: WeightModel | None
 
 
-class InformativeEBLUPResults(UnitResults):
+class InformativeEBLUPResults(LinearUnitResults):
     """The results of `InformativeEBLUP`; `UnitResults` has the shared members.
 
     Notes
@@ -42,13 +47,23 @@ class InformativeEBLUPResults(UnitResults):
     the model in the sample; the error of the shift counts in ``g2``, and there is no jackknife.
     """
 
-    _WHICH = ("eblup", "synthetic", "direct")
     _state: InformativeState
-    model: Any
 
-    def __init__(self, model: Any, outcome: InformativeState) -> None:
-        super().__init__(model, outcome)
-        self.converged = self.converged and (outcome.weights is None or outcome.weights.converged)
+    @property
+    def _data(self) -> InformativeData:
+        return cast(InformativeData, self.model._data)
+
+    def _fit_summary(self) -> FitSummary:
+        summary, weights = self._linear.summary(), self._state.weights
+        details = {line: text for line, text in summary.details.items() if line != "Survey weights"}
+        if weights is None:
+            details["Adjustment"] = f"augmented ({self._data.function})"
+        else:
+            details["Adjustment"] = "Pfeffermann-Sverchkov"
+            details["Shift"] = "{:.4g} (se {:.2g})".format(*self.shift)
+        converged = summary.converged and (weights is None or weights.converged)
+        boundary = summary.boundary and f"{NO_AREA_VARIANCE}. method='areml' keeps it positive."
+        return dataclasses.replace(summary, details=details, converged=converged, boundary=boundary)
 
     @property
     def shift(self) -> pd.Series:
@@ -59,38 +74,25 @@ class InformativeEBLUPResults(UnitResults):
         values = self.sigma2_e * np.array([weights.slope, np.sqrt(weights.relative_var)])
         return pd.Series(values, ["estimate", "se"], name="shift")
 
-    def _predictor(self, areas: Areas, which: str, **chosen: Any) -> Predictor:
-        spec, outcome = self._data, self._state
-        if outcome.weights is None:
-            return super()._predictor(areas, which, **chosen)
-        data = spec.layout, spec.response, outcome.method, outcome.fit, spec.target(areas)
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        data, state = self._data, self._state
+        if state.weights is None:
+            return super()._predictor(domains, request)
+        fitted = data.layout, data.response, state.method, state.fit, data.target(domains.areas)
         shift, se = self.shift
-        return PfeffermannSverchkovPredictor(*data, which, shift=shift, shift_var=se**2)
+        return PfeffermannSverchkovPredictor(*fitted, request.which, shift=shift, shift_var=se**2)
 
-    def _describe(self) -> dict[str, str]:
-        lines, function = super()._describe(), self.model._data.function
-        del lines["Survey weights"]
-        if function is not None:
-            return lines | {"Adjustment": f"augmented ({function})"}
-        shift = "{:.4g} (se {:.2g})".format(*self.shift)
-        return lines | {"Adjustment": "Pfeffermann-Sverchkov", "Shift": shift}
-
-    def _boundary_message(self) -> str:
-        return (
-            "The area variance is estimated at zero, so the areas' own data get no weight. "
-            "method='areml' keeps it positive."
-        )
-
-    def _check_weights(self, found: Any, *args: Any) -> None:
-        if self._state.weights is not None:
-            return found.mark_unavailable(
-                "the adjustment expects it; see test_informative()", INFORMATIVE
-            )
-        super()._check_weights(found, *args)
-        found.checks[INFORMATIVE] = found.checks[INFORMATIVE]._replace(
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        checks = super()._diagnose(neighbours)
+        checks.checks[INFORMATIVE] = checks.checks[INFORMATIVE]._replace(
             fault="The weights still predict the response beyond g(p), so some bias may remain. "
             "See compare_functions() and plot_functions()."
         )
+        if self._state.weights is not None:
+            checks.mark_unavailable(
+                "the adjustment expects it; see test_informative()", INFORMATIVE
+            )
+        return checks
 
     def test_informative(self) -> HypothesisTest:
         """Test that the selection is ignorable, so that `NestedErrorEBLUP` would do.
@@ -119,12 +121,12 @@ class InformativeEBLUPResults(UnitResults):
         DataFrame
             ``aic``, ``sigma2_v`` and ``sigma2_e`` of each function and of "none", best first.
         """
-        spec = self.model._data
-        plain = spec.plain()
+        data = self._data
+        plain = data.plain()
         rows = {"none": _criteria(plain)}
         for name in FUNCTIONS:
             try:
-                rows[name] = _criteria(with_column(plain, spec.function_values(name)))
+                rows[name] = _criteria(with_column(plain, data.function_values(name)))
             except InputError:  # the covariates hold this function already
                 rows[name] = [np.nan] * 3
         table = pd.DataFrame.from_dict(rows, "index", columns=["aic", "sigma2_v", "sigma2_e"])
@@ -145,19 +147,19 @@ class InformativeEBLUPResults(UnitResults):
         -------
         Figure
         """
-        spec = self.model._data
-        plain = spec.plain()
+        data = self._data
+        plain = data.plain()
         fit, rows = (
             fit_units(plain.layout, plain.response, UnitMethod()),
             plain.sample.require_rows(),
         )
         effects = Shrinkage(plain.layout, fit).effects(plain.response)[0, rows.codes, 0]
         resid = rows.y - rows.x @ (plain.basis @ fit.beta[0]) - effects
-        return plot_functions(resid, {name: spec.function_values(name) for name in FUNCTIONS}, fig)
+        return plot_functions(resid, {name: data.function_values(name) for name in FUNCTIONS}, fig)
 
 
-def _criteria(spec: UnitData) -> list[float]:
-    fit = fit_units(spec.layout, spec.response, UnitMethod("ml"))
+def _criteria(data: UnitData) -> list[float]:
+    fit = fit_units(data.layout, data.response, UnitMethod("ml"))
     ratio, sigma2_e = fit.ratio[0], fit.sigma2_e[0]
-    llf = unit_loglike(spec.layout, spec.response, ratio, sigma2_e, restricted=False)
-    return [2 * (len(spec.basis) + 2 - llf), ratio[0, 0] * sigma2_e, sigma2_e]
+    llf = unit_loglike(data.layout, data.response, ratio, sigma2_e, restricted=False)
+    return [2 * (len(data.basis) + 2 - llf), ratio[0, 0] * sigma2_e, sigma2_e]

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._core.model import ModelData
+from ..._core.terms import term_factors
 from ..._inputs import options
 from ..._inputs.columns import require_positive
 from ..._inputs.design_matrix import ModelMatrix, TermColumns, basis_of, learn_design
@@ -17,8 +19,10 @@ from ..._inputs.sample import Reader, Rows, Sample
 from ..._inputs.source import Source
 from ..._numerics.direct import weighted_means
 from ..._numerics.domain_map import DomainMap, invert_index
-from ..._numerics.record import Array, Record
+from ..._numerics.record import Array
 from ...exceptions import InputError
+from .fit import UnitMethod
+from .obp import SampledTargets
 from .population import Population, means_frame
 from .predictor import Target
 from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
@@ -27,12 +31,12 @@ MOST_RANDOM = 20
 
 
 @dataclass(frozen=True, eq=False)
-class UnitData(Record):
+class UnitData(ModelData):
     """A unit-level model's checked input.
 
     Attributes
     ----------
-    sample, population, areas
+    sample, areas, population
     basis, z_basis : ndarray
         The numerics see the fixed and the random design times these.
     diagonal : bool
@@ -44,9 +48,7 @@ class UnitData(Record):
     weighted : bool
     """
 
-    sample: Sample
     population: Population
-    areas: Areas | None
     basis: Array
     z_basis: Array
     diagonal: bool
@@ -58,6 +60,35 @@ class UnitData(Record):
     def units(self, purpose: str = "This") -> UnitDesign:
         """Return the unit-level design, in the bases of the numerics."""
         return _units(self.sample.require_rows(purpose), self.basis, self.z_basis)
+
+    @property
+    def coefficient_basis(self) -> Array:
+        """Turns the coefficients of the numerics into the user's."""
+        return self.basis
+
+    def method(self, name: str, **more: Any) -> UnitMethod:
+        """Return a fitting method for this model's random part."""
+        slopes = self.population.random is not None
+        axes = np.linalg.inv(self.z_basis) if slopes and self.diagonal else None
+        return UnitMethod(name, slopes=slopes, axes=axes, **more)
+
+    def free_entries(self) -> tuple[Array, Array]:
+        """Return the rows and columns of the free entries of cov_re, variances first."""
+        q = len(self.z_basis)
+        rows, columns = ([], []) if self.diagonal else np.triu_indices(q, 1)
+        return np.r_[:q, rows].astype(int), np.r_[:q, columns].astype(int)
+
+    def required_terms(self) -> set[str]:
+        """Return the terms that have random slopes."""
+        random = self.population.random
+        slopes = [] if random is None else list(term_factors(random).values())
+        return {name for name, parts in term_factors(self.sample.design).items() if parts in slopes}
+
+    def coefficients_of(self, columns: list[int]) -> list[int]:
+        """Return the coefficients that remain; a contextual mean goes with its column."""
+        means = enumerate(self.population.contextual, len(self.sample.design.names))
+        gone = [k for k, column in means if column not in columns]
+        return [k for k in super().coefficients_of(columns) if k not in gone]
 
     def target(self, areas: Areas) -> Target:
         """Return a table of areas in the bases of the numerics."""
@@ -72,6 +103,12 @@ class UnitData(Record):
         z = areas.extras.get("z", np.ones((m, 1))) @ self.z_basis
         return Target(areas.x @ self.basis, z, k2, areas.position, size)
 
+    def sampled_targets(self) -> SampledTargets:
+        """Return what the observed best predictor needs of the population."""
+        if self.areas is None or (self.areas.position >= 0).sum() < len(self.layout.n):
+            raise InputError("method='obp' needs the population means of every sampled area.")
+        return SampledTargets.of(self.target(self.areas), self.layout.n)
+
     def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> UnitData:
         """Return the model with a smaller fixed design, which holds these of the present columns.
 
@@ -79,7 +116,7 @@ class UnitData(Record):
         """
         rows, old = self.sample.require_rows("Model selection"), self.population.contextual
         context = [k for k, column in enumerate(old) if column in columns]
-        kept = [*columns, *(len(self.sample.design.names) + k for k in context)]
+        kept = self.coefficients_of(columns)
         names = tuple(self.sample.names[k] for k in kept)
         sample = self.sample.replace(
             formula=formula, design=design, names=names, rows=rows.replace(x=rows.x[:, kept])
@@ -159,18 +196,8 @@ def reduce_sample(
         )
     weights = rows.extras.get("weights")
     direct_var = weighted_means(rows.y, rows.codes, m, weights)[1]
-    return UnitData(
-        sample,
-        population,
-        areas,
-        basis,
-        z_basis,
-        diagonal,
-        layout,
-        response,
-        direct_var,
-        weights is not None,
-    )
+    sums = layout, response, direct_var
+    return UnitData(sample, areas, population, basis, z_basis, diagonal, *sums, weights is not None)
 
 
 def _default_random(

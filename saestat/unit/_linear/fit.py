@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._numerics.linalg import Gram, batch_matvec, dot
+from ..._numerics.optimizer_run import CLOSED_FORM, OptimizerRun
 from ..._numerics.profile_likelihood import (
     LIKELIHOODS,
     Likelihood,
@@ -17,6 +19,8 @@ from ..._numerics.profile_likelihood import (
 from ..._numerics.record import Array, Record, join, take
 from .random_slopes import CovarianceSearch, Deviance
 from .sufficient_stats import DesignSums, ResponseSums
+
+LINEAR_METHODS = ("reml", "ml", "henderson", "areml", "aml")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,20 @@ class UnitMethod(Record):
 
 @dataclass(frozen=True, eq=False)
 class UnitFit(Record):
-    """A batch of fits; `ratio` is cov_re / sigma2_e."""
+    """A batch of fits; `ratio` is cov_re / sigma2_e.
+
+    The excess kurtoses of the effects and errors are set only for a bootstrap that matches them.
+    """
 
     beta: Array
     cov: Array
     ratio: Array
     sigma2_e: Array
     converged: Array
+    _: dataclasses.KW_ONLY
+    optimizer: OptimizerRun | None = None
+    kurtosis_v: Array | None = None
+    kurtosis_e: Array | None = None
 
 
 def intercept_regression(layout: DesignSums, response: ResponseSums) -> Regression:
@@ -98,34 +109,38 @@ def fit_units(
         sigma2_e = response.rss / layout.df
         excess = data.solve(1 / data.d).rss - (layout.nobs - data.p) * sigma2_e
         ratio = np.maximum(excess / henderson_sizes(layout)[0], 0) / sigma2_e
-        converged = np.isfinite(ratio)
+        converged, run = np.isfinite(ratio), CLOSED_FORM
         solution = data.solve(data.precision(ratio))
     else:
         likelihood = Likelihood(data, method.name)
-        ratio, converged = likelihood.maximise()
+        ratio, converged, run = likelihood.maximise()
         solution = data.solve(data.precision(ratio))
         sigma2_e = solution.rss / likelihood.df
     beta, cov = solution.beta, solution.cov
     if method.pseudo:
         beta, cov = _you_rao(layout, response, ratio)
-    return UnitFit(beta, cov * sigma2_e[:, None, None], ratio[:, None, None], sigma2_e, converged)
+    cov = cov * sigma2_e[:, None, None]
+    return UnitFit(beta, cov, ratio[:, None, None], sigma2_e, converged, optimizer=run)
 
 
 def _fit_slopes(
     layout: DesignSums, response: ResponseSums, method: UnitMethod, thorough: bool
 ) -> UnitFit:
     deviance = Deviance(layout, response, restricted=method.restricted)
-    ratio, converged = CovarianceSearch(deviance, method.axes, method.adjusted).run(
+    ratio, converged, run = CovarianceSearch(deviance, method.axes, method.adjusted).run(
         thorough=thorough
     )
     at = deviance(ratio)
     sigma2_e = at.rss / deviance.df
     parts = (at.beta, at.cov * sigma2_e, ratio, sigma2_e, converged)
-    return UnitFit(*(np.asarray(part)[None] for part in parts))
+    return UnitFit(*(np.asarray(part)[None] for part in parts), optimizer=run)
 
 
 def henderson_sizes(layout: DesignSums) -> tuple[float, float]:
-    """Return tr(Z'MZ) and tr((Z'MZ)^2), M being the least-squares residual maker."""
+    """Return tr(Z'MZ) and tr((Z'MZ)^2), M being the least-squares residual maker.
+
+    Henderson's (1953) method 3 takes sigma2_v = (y'My - (n - p) sigma2_e) / tr(Z'MZ).
+    """
     size = layout.zz[:, 0, 0]
     second, third = np.linalg.solve(layout.total, layout.means(np.stack([size**2, size**3])))
     squares = size @ size - 2 * np.trace(third) + np.trace(second @ second)
@@ -133,7 +148,11 @@ def henderson_sizes(layout: DesignSums) -> tuple[float, float]:
 
 
 def _you_rao(layout: DesignSums, response: ResponseSums, ratio: Array) -> tuple[Array, Array]:
-    """Return the weighted coefficients and their sandwich covariance over sigma2_e."""
+    """Return the coefficients of You and Rao (2002), and their sandwich covariance over sigma2_e.
+
+    beta = [sum w x (x - gamma xbar_w)']^-1 sum w (x - gamma xbar_w) y, with the weighted area
+    means xbar_w, gamma = ratio / (ratio + delta) and delta = sum w^2 / (sum w)^2.
+    """
     survey = layout.weighting
     assert survey is not None
     means = Gram(survey.mean_x)

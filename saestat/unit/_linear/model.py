@@ -4,16 +4,52 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from ..._core.model import SmallAreaModel
 from ..._inputs import options
+from ..._inputs.population import Areas
 from ..._inputs.source import Source
+from ..._numerics.record import Array
 from ...exceptions import InputError
-from .base import UnitModel
-from .data import read_units
-from .obp_results import ObservedBestResults
+from .data import UnitData, read_units
+from .fit import LINEAR_METHODS, UnitMethod
+from .fitted import fit_linear, linear_loglike
+from .obp import fit_obp
 from .results import NestedErrorResults, PseudoEBLUPResults, TwoLevelResults, UnitState
 
 
-class NestedErrorEBLUP(UnitModel):
+class UnitModel(SmallAreaModel):
+    """A model for units in areas."""
+
+    _data: UnitData
+
+    def _areas(self, exog: Any) -> Areas:
+        data = self._data
+        if exog is not None:
+            return data.population.from_either(exog, data.sample, data.areas)
+        if data.areas is None:
+            raise InputError(
+                "Estimates of areas need population data. Give the model pop_means= (a row for "
+                "each area) or census= (a row for each unit), or pass a table of means as exog."
+            )
+        return data.areas
+
+    def _variance_count(self) -> int:
+        return len(self._data.free_entries()[0]) + 1
+
+
+class LinearUnitModel(UnitModel):
+    """A normal linear mixed model for units in areas."""
+
+    def _loglike(self, beta: Array, variances: Array | None) -> float:
+        return linear_loglike(self._data, beta, variances)
+
+    def _fit(self, method: UnitMethod) -> UnitState:
+        return UnitState(method, fit_linear(self._data, method))
+
+
+class NestedErrorEBLUP(LinearUnitModel):
     """The nested-error model of Battese, Harter and Fuller (1988).
 
     A unit's response is x'beta, plus an area effect of variance sigma2_v, plus an error of
@@ -80,13 +116,20 @@ class NestedErrorEBLUP(UnitModel):
         contextual: Any = None,
         missing: str = "drop",
     ) -> None:
-        population = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
-        own = {"error_var": error_var, "contextual": contextual}
-        self._attach(
-            read_units(
-                Source.of_arrays(endog, exog), area=area, missing=missing, **population, **own
-            )
-        )
+        data = read_units(
+            Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
+            census=census, pop_size=pop_size, contextual=contextual, fpc=fpc, error_var=error_var,
+        )  # fmt: skip
+        self._attach(data)
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
+        error_var: Any = None, contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
+    ) -> NestedErrorEBLUP:  # fmt: skip
+        return cls._from_table(locals())
 
     @options.strict
     def fit(self, method: str = "reml", *, level: str = "unit") -> NestedErrorResults:
@@ -108,14 +151,27 @@ class NestedErrorEBLUP(UnitModel):
         NestedErrorResults
         """
         level = options.choice(level, "level", ("unit", "area"))
-        valid = ("reml", "ml", "henderson", "areml", "aml", "obp")[: 6 if level == "unit" else 2]
-        how = self._method(options.choice(method, "method", valid), level=level)
-        if how.name == "obp":
-            return ObservedBestResults._of(self)
-        return NestedErrorResults(self, UnitState(how, self._fit(how)))._finish()
+        valid = ("reml", "ml") if level == "area" else (*LINEAR_METHODS, "obp")
+        estimator = self._data.method(options.choice(method, "method", valid), level=level)
+        state = self._fit_obp(estimator) if estimator.name == "obp" else self._fit(estimator)
+        return NestedErrorResults(self, state)._finish()
+
+    def _fit_obp(self, method: UnitMethod) -> UnitState:
+        data = self._data
+        options.inapplicable(
+            "to method='obp', which assumes no variances", error_var=data.population.error_var
+        )
+        try:
+            fit = fit_obp(data.units("A fit"), data.sample.require_rows().y, data.sampled_targets())
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "method='obp' cannot estimate the coefficients: the population means of the "
+                "covariates are collinear, or the areas are fully sampled."
+            ) from None
+        return UnitState(method, fit)
 
 
-class PseudoEBLUP(UnitModel):
+class PseudoEBLUP(LinearUnitModel):
     """The survey-weighted nested-error estimator of You and Rao (2002).
 
     It is design-consistent. If each area's weights add up to its population size, the
@@ -175,13 +231,20 @@ class PseudoEBLUP(UnitModel):
         options.inapplicable(
             "to PseudoEBLUP, whose target is X'beta + v", fpc=options.flag(fpc, "fpc") or None
         )
-        population = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": False}
-        own = {"weights": weights, "contextual": contextual}
-        self._attach(
-            read_units(
-                Source.of_arrays(endog, exog), area=area, missing=missing, **population, **own
-            )
-        )
+        data = read_units(
+            Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
+            census=census, pop_size=pop_size, contextual=contextual, fpc=False, weights=weights,
+        )  # fmt: skip
+        self._attach(data)
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, weights: Any = None,
+        pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = False,
+        contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
+    ) -> PseudoEBLUP:  # fmt: skip
+        return cls._from_table(locals())
 
     @options.strict
     def fit(self, method: str = "henderson") -> PseudoEBLUPResults:
@@ -196,12 +259,12 @@ class PseudoEBLUP(UnitModel):
         -------
         PseudoEBLUPResults
         """
-        name = options.choice(method, "method", ("henderson", "reml", "ml", "areml", "aml"))
-        how = self._method(name, pseudo=True)
-        return PseudoEBLUPResults(self, UnitState(how, self._fit(how)))._finish()
+        name = options.choice(method, "method", LINEAR_METHODS)
+        estimator = self._data.method(name, pseudo=True)
+        return PseudoEBLUPResults(self, self._fit(estimator))._finish()
 
 
-class TwoLevelModel(UnitModel):
+class TwoLevelModel(LinearUnitModel):
     """The two-level model of Moura and Holt (1999), whose slopes vary by area.
 
     A unit's response is x'beta + z'v + e, where each area has its own vector v with
@@ -257,17 +320,22 @@ class TwoLevelModel(UnitModel):
         missing: str = "drop",
     ) -> None:
         diagonal = options.choice(re_cov, "re_cov", ("unstructured", "diagonal")) == "diagonal"
-        population = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
-        own = {
-            "weights": weights,
-            "contextual": contextual,
-            "re_formula": re_formula,
-            "diagonal": diagonal,
-        }
-        source = Source.of_arrays(endog, exog)
-        self._attach(
-            read_units(source, area=area, missing=missing, slopes=True, **population, **own)
-        )
+        data = read_units(
+            Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
+            census=census, pop_size=pop_size, contextual=contextual, fpc=fpc, weights=weights,
+            slopes=True, re_formula=re_formula, diagonal=diagonal,
+        )  # fmt: skip
+        self._attach(data)
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        re_formula: str | None = None, re_cov: str = "unstructured", weights: Any = None,
+        pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
+        contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
+    ) -> TwoLevelModel:  # fmt: skip
+        return cls._from_table(locals())
 
     @options.strict
     def fit(self, method: str = "reml") -> TwoLevelResults:
@@ -281,5 +349,5 @@ class TwoLevelModel(UnitModel):
         -------
         TwoLevelResults
         """
-        how = self._method(options.choice(method, "method", ("reml", "ml")))
-        return TwoLevelResults(self, UnitState(how, self._fit(how)))._finish()
+        estimator = self._data.method(options.choice(method, "method", ("reml", "ml")))
+        return TwoLevelResults(self, self._fit(estimator))._finish()

@@ -117,7 +117,10 @@ def estimation_terms(
 ) -> tuple[Array, Array]:
     """Return g3 and the bias of g1 for the combinations b'v, over sigma2_e.
 
-    g3 = tr[(dk/d delta) V (dk/d delta)' cov(delta)], k being the BLUP weights.
+    g3 = tr[(dk/d delta) V (dk/d delta)' cov(delta)], k being the BLUP weights and delta the
+    variances (Datta and Lahiri 2000). For a random intercept it is Prasad and Rao's (1990)
+    [e^2 var(v) + v^2 var(e) - 2 e v cov(v, e)] / [n^2 (v + e / n)^3], with v = sigma2_v and
+    e = sigma2_e. The bias is bias(delta)' grad g1.
     """
     u = batch_matvec(j, b)
     moves = np.tensordot(u, np.concatenate([basis, -ratio[None]]), (1, 2))

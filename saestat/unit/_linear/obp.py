@@ -98,7 +98,7 @@ class UnitOBPCriterion:
 def fit_obp(units: UnitDesign, y: Array, areas: SampledTargets) -> UnitFit:
     """Return the best predictive parameters, with a sandwich covariance over areas."""
     criterion = UnitOBPCriterion(units, y, areas)
-    (ratio,), converged = maximise(
+    (ratio,), converged, run = maximise(
         criterion, low=0.0, high=20.0, shift=1 / criterion.n.max(), limit=_LARGEST_RATIO
     )
     rest, beta, bread = criterion.solve(ratio)
@@ -107,9 +107,8 @@ def fit_obp(units: UnitDesign, y: Array, areas: SampledTargets) -> UnitFit:
     scores += (rest**2 * (criterion.regression - areas.x @ beta))[:, None] * areas.x
     cov = bread @ scores.T @ scores @ bread * m / max(m - p, 1)
     sigma2_e = np.array([contrast @ criterion.pooled @ contrast])
-    return UnitFit(
-        (beta + criterion.offset)[None], cov[None], np.full((1, 1, 1), ratio), sigma2_e, converged
-    )
+    beta, ratios = (beta + criterion.offset)[None], np.full((1, 1, 1), ratio)
+    return UnitFit(beta, cov[None], ratios, sigma2_e, converged, optimizer=run)
 
 
 @dataclass

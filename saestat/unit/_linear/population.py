@@ -132,8 +132,8 @@ class Population(Record):
         position = match(labels, sizes.index, "exog", "the model's areas")
         if (position < 0).any() and self.fpc:
             warn(
-                f"The population size of {in_labels(labels)(position < 0)} is unknown, so the target "
-                "there is the mean of an infinite population."
+                f"The population size of {in_labels(labels)(position < 0)} is unknown, so the "
+                "target there is the mean of an infinite population."
             )
         return np.append(sizes.to_numpy(dtype=float), np.nan)[position]
 

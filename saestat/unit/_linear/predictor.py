@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._inference.predictor import (
+    BOOTSTRAPS,
+    BatchPredictor,
     BootstrapSample,
     ErrorCovariance,
     MSEResult,
@@ -26,14 +28,6 @@ from .bootstrap import draw_effects, draw_sums, draw_units, excess_kurtosis
 from .fit import UnitFit, UnitMethod, fit_units, least_squares
 from .mse import Shrinkage, directions, estimation_terms, variance_moments
 from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
-
-
-@dataclass(frozen=True, eq=False)
-class MatchedFit(UnitFit):
-    """A fit with the excess kurtosis of its effects and errors."""
-
-    kurtosis_v: Array
-    kurtosis_e: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +75,7 @@ class FinitePopulation:
         """Return the targets of a batch of samples with these area means and effects."""
         size, new = len(effects), ~self.to_domains.sampled
         effects = self.to_domains(effects, 1)
-        kurtosis = getattr(fit, "kurtosis_v", None)
+        kurtosis = fit.kurtosis_v
         effects[:, new] = draw_effects(fit, rng, size, int(new.sum()), kurtosis)
         truth = fit.beta @ self.rest_x.T + dot(effects, self.rest_z)
         if np.isfinite(self.target.size).any():
@@ -91,8 +85,8 @@ class FinitePopulation:
 
 
 @dataclass
-class UnitPredictor(Predictor):
-    """The estimator `which`: "eblup", "synthetic", "greg" or "new_greg".
+class BLUPPredictor(Predictor):
+    """The estimator `which`: "eblup", "synthetic", "greg" or "new_greg", at given variances.
 
     `units` and `y` hold the unit records. They are set only for a resampling method
     that needs them.
@@ -110,14 +104,11 @@ class UnitPredictor(Predictor):
     def __post_init__(self) -> None:
         layout, target = self.layout, self.target
         self.n_sampled = len(layout.n)
-        self.symmetric = type(self) is UnitPredictor  # a subclass may draw residuals
         self.sampling = FinitePopulation(layout, target)
         self.to_domains = self.sampling.to_domains
         self.vectorised = not self.method.slopes
         cells = layout.live.size + len(target.x) // 8 if self.units is None else len(self.units.x)
         self.block = block_size(cells) if self.vectorised else min(block_size(cells), 20)
-        jackknife = ("jackknife",) if self.which == "eblup" else ()
-        self.mse_methods = ("analytic", "bootstrap", "double_bootstrap", *jackknife)
 
         # The direct estimator's means of x and z, and its error variance over sigma2_e.
         survey = layout.weighting or layout
@@ -159,7 +150,11 @@ class UnitPredictor(Predictor):
         return np.where(self.to_domains.sampled[:, None, None], known, fit.ratio[:, None])
 
     def _known_terms(self, fit: UnitFit) -> dict[str, Array]:
-        """Return the MSE at known parameters: Theorems 1 to 3 of Torabi and Rao (2008)."""
+        """Return the MSE at known parameters: Theorems 1 to 3 of Torabi and Rao (2008).
+
+        For the EBLUP g1 = b' cov(v | y) b, which is (1 - f)^2 (1 - gamma) sigma2_v for a random
+        intercept, and the units outside the sample add (1 - f) sigma2_e / N.
+        """
         b, sampling = self._b, self.sampling
         shrinks = self.which in ("eblup", "new_greg")
         pulled = batch_matvec(self._posterior(fit) if shrinks else fit.ratio[:, None], b)
@@ -175,12 +170,23 @@ class UnitPredictor(Predictor):
             terms.pop("finite", None)
         return {name: fit.sigma2_e[:, None] * values for name, values in terms.items()}
 
-    def _leading(self, fit: UnitFit) -> Array:
+    def _known_mse(self, fit: UnitFit) -> Array:
         return np.asarray(sum(self._known_terms(fit).values()))
 
     def mse_at_known_params(self) -> Array:
         """Return the MSE at known parameters."""
-        return self._leading(self.fit)[0]
+        return self._known_mse(self.fit)[0]
+
+
+@dataclass
+class UnitPredictor(BLUPPredictor, BatchPredictor):
+    """The EBLUP and its relatives, with the analytic MSE, the bootstrap and the jackknife."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.symmetric = True
+        jackknife = ("jackknife",) if self.which == "eblup" else ()
+        self.mse_methods = ("analytic", *BOOTSTRAPS, *jackknife)
 
     def _through_beta(self, shrinkage: Shrinkage, b: Array) -> Array:
         """Return how b'v moves against beta; gamma times the mean of x for an intercept."""
@@ -212,27 +218,31 @@ class UnitPredictor(Predictor):
         """Return the terms of the analytic MSE."""
         return self._terms(self.fit)
 
-    def formula_mse(self, method: str) -> MSEResult:
+    def estimates(self) -> Array:
+        """Return the estimates."""
+        return self._predict(self.fit, self.response)
+
+    def _analytic_mses(self, fit: UnitFit) -> MSEResult:
+        size = len(fit.beta)
+        terms = [self._terms(fit if size == 1 else take(fit, [b])) for b in range(size)]
+        return second_order_mse({name: np.array([t[name] for t in terms]) for name in terms[0]})
+
+    def formula_mses(self, method: str) -> MSEResult:
         """Return the analytic MSE."""
-        return second_order_mse(self.components())
+        return self._analytic_mses(self.fit)
 
     def replicate(self, fit: UnitFit, rng: np.random.Generator, size: int) -> BootstrapSample:
         """Draw sufficient statistics, or units if this predictor has them."""
-        effects = draw_effects(fit, rng, size, self.n_sampled, getattr(fit, "kurtosis_v", None))
+        effects = draw_effects(fit, rng, size, self.n_sampled, fit.kurtosis_v)
         if self.units is None:
             response = draw_sums(self.layout, fit, effects, rng)
         else:
-            y = draw_units(self.units, fit, effects, rng, getattr(fit, "kurtosis_e", None))
+            y = draw_units(self.units, fit, effects, rng, fit.kurtosis_e)
             response = self.units.reduce(y)
         truth = self.sampling.truth(fit, response.mean, effects, rng)
         refit = fit_units(self.layout, response, self.method, thorough=False)
-        if isinstance(fit, MatchedFit):
+        if fit.kurtosis_e is not None:
             refit = self._matched(refit, y)
-
-        def mse() -> Array:
-            return np.stack(
-                [second_order_mse(self._terms(take(refit, [b]))).values for b in range(size)]
-            )
 
         return BootstrapSample(
             self._predict(refit, response),
@@ -240,14 +250,14 @@ class UnitPredictor(Predictor):
             refit.converged,
             refit,
             direct=lambda: self.to_domains(response.direct, fill=np.nan),
-            leading=lambda: self._leading(refit),
-            mse=mse,
+            leading=lambda: self._known_mse(refit),
+            mse=lambda: self._analytic_mses(refit).values,
         )
 
-    def _matched(self, fit: UnitFit, y: Array) -> MatchedFit:
+    def _matched(self, fit: UnitFit, y: Array) -> UnitFit:
         assert self.units is not None
         effects, errors = excess_kurtosis(self.units, y, fit)
-        return MatchedFit(**fit.values(), kurtosis_v=effects, kurtosis_e=errors)
+        return fit.replace(kurtosis_v=effects, kurtosis_e=errors)
 
     def with_units(self, units: UnitDesign, y: Array, *, moments: bool = False) -> UnitPredictor:
         """Return the predictor that draws units; with `moments`, not from the normal."""
@@ -266,14 +276,14 @@ class UnitPredictor(Predictor):
         fit = fit_units(rest.layout, rest.reduce(self.y[None, keep]), self.method, thorough=False)
         if not fit.converged[0]:
             raise ArithmeticError("the refit did not converge")
-        return self._predict(fit, self.response)[0], self._leading(fit)[0]
+        return self._predict(fit, self.response)[0], self._known_mse(fit)[0]
 
     def refit_positive(self) -> UnitPredictor:
         """Return the predictor refitted by an adjusted likelihood, which is never singular."""
         method = self.method.as_adjusted(self._visible)
         fit = fit_units(self.layout, self.response, method)
         new = dataclasses.replace(self, method=method, fit=fit)
-        if isinstance(self.fit, MatchedFit) and self.y is not None:
+        if self.fit.kurtosis_e is not None and self.y is not None:
             new.fit = new._matched(fit, self.y[None])
         return new
 

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import optimize
 
 from ..._numerics.linalg import batch_matmul, inverse, require_rank, transpose
+from ..._numerics.optimizer_run import OptimizerRun, Optimum
 from ..._numerics.record import Array
 from .sufficient_stats import DesignSums, ResponseSums
 
 _RESTARTS = 3
+_FLAT = 1e-5
 # With few areas the likelihood can have several peaks, and extra starts cost little.
 _FEW_AREAS = 100
 
@@ -135,30 +137,35 @@ class CovarianceSearch:
         order = np.argsort(np.diag(matrix))
         return np.diag(matrix)[order], np.eye(len(matrix))[:, order]
 
-    def _descend(self, core: Array) -> tuple[float, Array, bool]:
+    def _descend(self, core: Array) -> tuple[float, Optimum]:
+        steps = 0
         for _ in range(_RESTARTS):
             start = np.linalg.cholesky(core)[self.free]
             optimum = optimize.minimize(
                 self.objective, start, jac=True, method="BFGS", options={"gtol": 1e-8}
             )
             core = self._factor(optimum.x) @ self._factor(optimum.x).T
-            flat = bool(np.abs(optimum.jac).max() < 1e-5)
+            steps += optimum.nit
+            run = OptimizerRun("BFGS", steps, float(np.abs(optimum.jac).max()), _FLAT)
             # L has a zero gradient at any singular ratio, even where growing it would help.
             values, vectors = self._eigen(self._at(core)[1])
-            if flat and (self.adjusted or values[0] > -1e-4):
-                return float(optimum.fun), core, True
+            if run.last_change < _FLAT and (self.adjusted or values[0] > -1e-4):
+                return float(optimum.fun), Optimum(core, np.array(True), run)
             core = core + 0.05 * np.outer(vectors[:, 0], vectors[:, 0]) + 1e-6 * np.eye(len(core))
-        return self.objective(np.linalg.cholesky(core)[self.free])[0], core, False
+        value = self.objective(np.linalg.cholesky(core)[self.free])[0]
+        return value, Optimum(core, np.array(False), run)
 
-    def run(self, *, thorough: bool = True) -> tuple[Array, bool]:
-        """Return the best ratio and whether the search converged."""
+    def run(self, *, thorough: bool = True) -> Optimum:
+        """Return the best ratio."""
         q = self.deviance.q
         starts = [np.eye(q)]
         if thorough and self.deviance.m <= _FEW_AREAS:
             starts += [30 * np.eye(q), *(np.diag(0.01 + 10 * row) for row in np.eye(q))]
         runs = [self._descend(start) for start in starts]
         lowest = min(run[0] for run in runs)
-        value, core, converged = max((r for r in runs if r[0] < lowest + 1e-9), key=lambda r: r[2])
+        ties = [run for run in runs if run[0] < lowest + 1e-9]
+        value, best = max(ties, key=lambda run: bool(run[1].converged))
+        core = best.point
         if not self.adjusted:
             # A variance that only rounding keeps from zero is zero.
             values, vectors = self._eigen(core)
@@ -166,4 +173,4 @@ class CovarianceSearch:
                 smaller = (vectors[:, k + 1 :] * values[k + 1 :]) @ vectors[:, k + 1 :].T
                 if self._at(smaller)[0] <= value + 1e-10:
                     core = smaller
-        return self.frame @ core @ self.frame.T, converged
+        return best._replace(point=self.frame @ core @ self.frame.T)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._diagnostics.linear_mixed import WhitenedModel
 from ..._diagnostics.statistics import (
     FLAT,
     Influence,
@@ -18,7 +19,7 @@ from ..._diagnostics.statistics import (
 from ..._inference.hypothesis_test import HypothesisTest
 from ..._numerics.linalg import batch_matvec, dot, indicator_matrix, square_root, transpose
 from ..._numerics.record import Array
-from .sufficient_stats import UnitDesign
+from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
 
 _CHUNK_CELLS = 4_000_000
 
@@ -125,3 +126,28 @@ def balance(x: Array, means: Array, codes: Array, weights: Array) -> list[Hypoth
         variance = max(scores @ scores, (np.bincount(codes, scores) ** 2).sum())
         tests.append(normal_test(scores.sum() / np.sqrt(variance)) if variance > 0 else None)
     return tests
+
+
+def whiten_units(
+    layout: DesignSums, response: ResponseSums, ratio: Array, prior: Array
+) -> WhitenedModel:
+    """Rotate a unit-level model; `prior` holds the rows that penalise some coefficients."""
+    (m, q, p), a = layout.x.shape, float(ratio.any())
+    signal = layout.r @ (ratio if a else np.eye(q)) @ transpose(layout.r)
+    # Rows that do not exist get a negative variance, by which they are found again.
+    shape, vectors = np.linalg.eigh(signal - np.eye(q) * ~layout.live[:, :, None])
+    shape, turn = shape.ravel(), transpose(vectors)
+    live, extra = shape > -0.5, len(layout.within) + len(prior)
+    shape = np.where(shape > 1e-12 * shape.max(), shape, 0)
+    codes = np.r_[np.repeat(np.arange(m), q)[live], np.zeros(extra, int)]
+    z = np.vstack([(turn @ layout.r).reshape(-1, q)[live], np.zeros((extra, q))])
+    y = batch_matvec(turn, response.y[0]).ravel()[live]
+    return WhitenedModel(
+        np.vstack([(turn @ layout.x).reshape(-1, p)[live], layout.within, prior]),
+        np.r_[y, response.within[0], np.zeros(len(prior))],
+        np.r_[shape[live], np.zeros(extra)],
+        a,
+        [indicator_matrix(codes, m, column) for column in z.T],
+        float(response.rss[0]),
+        layout.df,
+    )

@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from ..._core.prediction import Run
+from ..._core.docstrings import extends
+from ..._core.domains import Domains
+from ..._core.estimates import AreaEstimates
+from ..._core.prediction import Methods, Request, ResamplingOptions
 from ..._core.results import SmallAreaResults
-from ..._inference.bootstrap import bootstrap_pvalue
+from ..._diagnostics.builder import DiagnosticsBuilder
+from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
 from ..._inference.hypothesis_test import HypothesisTest
-from ..._inference.predictor import BOOTSTRAPS, Predictor, block_size
+from ..._inference.predictor import BOOTSTRAPS, Predictor
 from ..._inputs import options
-from ..._inputs.population import Areas
 from ..._numerics.linalg import dot
-from ..._numerics.profile_likelihood import LARGEST_RATIO
 from ..._numerics.record import Array, Record
-from ...exceptions import InputError
-from .base import UnitModel
-from .bootstrap import permuted_f_statistics
 from .data import UnitData
-from .diagnostics import UnitChecks
-from .fit import UnitFit, UnitMethod, ancova_f_test, fit_units, unit_loglike
-from .mse import Shrinkage, directions, variance_moments
+from .diagnostics import LinearChecks
+from .fit import UnitFit, UnitMethod
+from .fitted import LinearFit
+from .obp import OBPPredictor
 from .predictor import UnitPredictor
 
 
@@ -38,8 +38,16 @@ class UnitState(Record):
     fit: UnitFit
 
 
-class UnitResults(UnitChecks, SmallAreaResults):
-    """The results of a linear unit-level model; `SmallAreaResults` has the shared members.
+_WITH_GREG = ("eblup", "synthetic", "direct", "greg", "new_greg")
+_KEYWORDS = {
+    "distribution": """{"normal", "moments"}, optional
+    What a bootstrap draws from. "moments" matches the kurtosis of the effects and errors, as
+    in Hall and Maiti (2006)."""
+}
+
+
+class UnitResults(SmallAreaResults):
+    """The results of a normal unit-level model; `SmallAreaResults` has the shared members.
 
     Attributes
     ----------
@@ -47,188 +55,55 @@ class UnitResults(UnitChecks, SmallAreaResults):
         The variances of the area effects and of the unit errors.
     cov_re : DataFrame
         The covariance of the random effects.
-
-    Notes
-    -----
-    Beside "eblup", `which` may be "synthetic"; "direct", the sample mean (weighted if
-    there are weights) with its design variance; "greg", the direct estimate adjusted by
-    least-squares coefficients; or "new_greg", adjusted by the mixed model (Lehtonen and
-    Veijanen 1999).
-
-    The bootstraps take ``distribution="normal"`` or ``"moments"``. The latter matches the
-    kurtosis of the effects and errors, as in Hall and Maiti (2006).
     """
 
-    _WHICH: ClassVar[tuple[str, ...]] = ("eblup", "synthetic", "direct", "greg", "new_greg")
-    _MSE_OPTIONS: ClassVar[tuple[str, ...]] = ("distribution",)
     _state: UnitState
-    model: UnitModel
 
-    def __init__(self, model: UnitModel, outcome: UnitState) -> None:
-        super().__init__(model, outcome)
-        fit = outcome.fit
-        self.method, self.converged = outcome.method.name, bool(fit.converged[0])
-        self.sigma2_e = float(fit.sigma2_e[0])
-        values = np.linalg.eigvalsh(fit.ratio[0])
-        self._no_error = bool(
-            outcome.method.level == "area"
-            and values[0] > 1e-3 * LARGEST_RATIO / model._data.layout.zz.min()
-        )
-        self.singular = bool(values[0] <= 1e-13 * values[-1]) or self._no_error
-        if outcome.method.level == "area":
-            self.nobs = len(self._sample.labels)
-            self.df_resid = self.nobs - len(self.params)
+    @cached_property
+    def _linear(self) -> LinearFit:
+        """The linear mixed model on which the estimator rests."""
+        return LinearFit(cast(UnitData, self.model._data), self._state.method, self._state.fit)
 
-    @property
-    def _data(self) -> UnitData:
-        return self.model._data
+    def _fit_summary(self) -> FitSummary:
+        return self._linear.summary()
 
-    @property
-    def _restricted(self) -> bool:
-        return self._state.method.restricted
+    def _variances(self) -> dict[str, tuple[float, float]]:
+        return self._linear.variances()
 
-    def _coefficients(self) -> tuple[Array, Array]:
-        basis, fit = self._data.basis, self._state.fit
-        return basis @ fit.beta[0], basis @ fit.cov[0] @ basis.T
+    def _effects(self) -> AreaEffects:
+        effects, gamma = self._linear.effects()
+        return AreaEffects(effects[:, 0], gamma)
 
-    @property
-    def _random_names(self) -> list[str]:
-        random = self._data.population.random
-        return ["Intercept"] if random is None else random.names
+    def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
+        return self._linear.direct(domains)
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance matrix of the random effects, in natural units."""
-        basis, ratio = self._data.z_basis, self._state.fit.ratio[0]
-        cov = basis @ ratio @ basis.T
-        if self._data.diagonal:
-            rounding = 1e-13 * np.diag(np.abs(basis) @ np.abs(ratio) @ np.abs(basis).T)
-            cov = np.diag(np.where(np.diag(cov) > rounding, np.diag(cov), 0))
-        return pd.DataFrame(
-            self.sigma2_e * (cov + cov.T) / 2, self._random_names, self._random_names
-        )
+        return self._linear.cov_re
 
     @property
     def sigma2_v(self) -> float:
         """The variance of the random intercept."""
-        return float(self.cov_re.iloc[0, 0]) if self._random_names[0] == "Intercept" else 0.0
+        return self._linear.sigma2_v
 
-    @cached_property
-    def llf(self) -> float:
-        """The unweighted log-likelihood at the estimated variances: restricted under REML."""
-        spec, (method, fit) = self._data, (self._state.method, self._state.fit)
-        data = method.data_used(spec.layout, spec.response)
-        value = unit_loglike(*data, fit.ratio[0], self.sigma2_e, restricted=self._restricted)
-        return value + self._restricted * float(np.linalg.slogdet(spec.basis)[1])
+    @property
+    def sigma2_e(self) -> float:
+        """The variance of the unit errors."""
+        return self._linear.sigma2_e
 
-    def _variances(self) -> dict[str, tuple[float, float]]:
-        spec, method, names = self._data, self._state.method, self._random_names
-        cov = variance_moments(
-            method.data_used(spec.layout, spec.response)[0], self._state.fit, method
-        )[0]
-        rows, columns = self.model._entries()
-        loads = (spec.z_basis @ directions(method, len(names)) @ spec.z_basis.T)[:, rows, columns].T
-        se = self.sigma2_e * np.sqrt(
-            np.abs(np.append(dot(loads @ cov[:-1, :-1], loads), cov[-1, -1]))
-        )
-        labels = [
-            f"var({names[i]})" if i == j else f"cov({names[i]}, {names[j]})"
-            for i, j in zip(rows, columns, strict=True)
-        ]
-        values = [*self.cov_re.to_numpy()[rows, columns].tolist(), self.sigma2_e]
-        labels = [*(labels if method.slopes else ["sigma2_v"]), "sigma2_e"]
-        return dict(zip(labels, zip(values, se.tolist(), strict=True), strict=True))
+    def _log_likelihood(self) -> float:
+        return self._linear.loglike()
 
-    def _predictor(self, areas: Areas, which: str, **chosen: Any) -> Predictor:
-        spec, outcome = self._data, self._state
-        return UnitPredictor(
-            spec.layout, spec.response, outcome.method, outcome.fit, spec.target(areas), which
-        )
+    def _area_effects_test(self) -> tuple[HypothesisTest | None, str | None]:
+        return self.test_area_effects(), None
 
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
-        bootstrap, moments = bool(set(methods) & set(BOOTSTRAPS)), False
-        if not bootstrap:
-            options.inapplicable(f"to the {methods[0]} method; ask for the bootstrap", **chosen)
-        elif chosen.get("distribution") is not None:
-            moments = (
-                options.choice(chosen["distribution"], "distribution", ("normal", "moments"))
-                == "moments"
-            )
-        if moments or "jackknife" in methods or (bootstrap and self._data.layout.ones is None):
-            assert isinstance(predictor, UnitPredictor)
-            units = self._data.units("This resampling method")
-            return predictor.with_units(units, self._sample.require_rows().y, moments=moments)
-        return predictor
+    def _conditional_aic(self) -> float:
+        return LinearChecks(self._linear).conditional_aic()
 
-    def _direct(self, **chosen: Any) -> tuple[Array, Array, Array | None]:
-        spec = self._data
-        return spec.response.direct[0], spec.direct_var, spec.layout.n
-
-    def _columns(self, areas: Areas, which: str, **chosen: Any) -> dict[str, Array]:
-        columns, spec = super()._columns(areas, which, **chosen), self._data
-        if areas.size is not None and spec.population.fpc and not spec.weighted:
-            left = 1 - np.nan_to_num(columns["n"] / areas.size)
-            columns["direct_se"] = np.where(left == 0, 0, columns["direct_se"] * np.sqrt(left))
-        return columns
-
-    def _all_effects(self) -> tuple[Array, Array]:
-        """Return gamma and the (m, q) random effects, in the user's units."""
-        spec = self._data
-        shrinkage = Shrinkage(spec.layout, self._state.fit, pseudo=self._state.method.pseudo)
-        return shrinkage.gamma()[0], shrinkage.effects(spec.response)[0] @ spec.z_basis.T
-
-    def _effects(self) -> tuple[Array | None, Array]:
-        gamma, effects = self._all_effects()
-        return gamma, effects[:, 0]
-
-    def _fitted(self) -> Array:
-        rows, effects = self._sample.require_rows("A fitted value"), self._all_effects()[1]
-        random = (
-            dot(rows.extras["z"], effects[rows.codes])
-            if "z" in rows.extras
-            else effects[rows.codes, 0]
-        )
-        return rows.x @ self.params + random
-
-    def _describe(self) -> dict[str, str]:
-        spec = self._data
-        sized = (
-            spec.population.size is not None if spec.areas is None else spec.areas.size is not None
-        )
-        lines = {
-            "Target": "finite-population mean"
-            if sized and spec.population.fpc
-            else "model mean, X'b + v"
-        }
-        if self._state.method.level == "area":
-            lines["Fitted to"] = "area means"
-        if spec.weighted:
-            lines["Survey weights"] = "Yes" if self._state.method.pseudo else "direct and GREG only"
-        if spec.population.error_var is not None:
-            lines["Error variances"] = "unequal"
-        return lines | {"Units": f"{self._sample.nobs:,}"}
-
-    def _boundary_message(self) -> str:
-        if self._no_error:
-            return (
-                "The error variance is estimated at zero from the area means, so the estimates "
-                "are not shrunk and their MSEs are unreliable. Use level='unit'."
-            )
-        if self._state.method.slopes:
-            return (
-                "cov_re is estimated as singular: a variance is zero or a correlation is 1 or "
-                "-1. The fit is valid, but a smaller re_formula or re_cov='diagonal' may do as "
-                "well."
-            )
-        return (
-            "The area variance is estimated at zero, so the areas' own data get no weight. "
-            "method='areml' of NestedErrorEBLUP or PseudoEBLUP keeps it positive."
-        )
-
-    def _area_effects_test(self) -> HypothesisTest:
-        return self.test_area_effects()
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        options.inapplicable("to a unit-level model", neighbours=neighbours)
+        return LinearChecks(self._linear).add_to(self._start_checks())
 
     @options.strict
     def test_area_effects(
@@ -254,15 +129,9 @@ class UnitResults(UnitChecks, SmallAreaResults):
         -------
         HypothesisTest
         """
-        method, spec = options.choice(method, "method", ("f", "bootstrap")), self._data
-        plan = Run(n_boot, rng, n_jobs, progress).plan((method,))
-        (statistic,), between, within = ancova_f_test(spec.layout, spec.response)
-        pvalue = special.fdtrc(between, within, statistic)
-        if method == "bootstrap":
-            y = self._sample.require_rows("The bootstrap test").y
-            draw = partial(permuted_f_statistics, spec.units(), y)
-            pvalue = bootstrap_pvalue(draw, statistic, block_size(len(y)), plan)
-        return HypothesisTest(float(statistic), (between, within), float(pvalue))
+        return self._linear.area_effects_test(
+            method, ResamplingOptions(n_boot, rng, n_jobs, progress)
+        )
 
     @options.strict
     def test_contextual(self, terms: Any = None) -> HypothesisTest:
@@ -283,47 +152,131 @@ class UnitResults(UnitChecks, SmallAreaResults):
         HypothesisTest
             A Wald F test under REML, on the degrees of freedom between areas.
         """
-        spec, design = self._data, self._sample.design
-        present = list(spec.population.contextual)
-        if terms is not None:
-            columns = design.columns_of(terms, "terms")
-        else:
-            columns = present or spec.population.varying_columns()
-        if not columns:
-            raise InputError(
-                "No covariate varies within areas, so there is no contextual effect to test."
+        return self._linear.contextual_test(terms)
+
+
+class LinearUnitResults(UnitResults):
+    """The results of a model whose estimator is the linear EBLUP."""
+
+    _KEYWORDS = _KEYWORDS
+
+    def _fit_summary(self) -> FitSummary:
+        return dataclasses.replace(super()._fit_summary(), estimators=_WITH_GREG)
+
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        return self._linear.predictor(domains.areas, request.which)
+
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        data, law = self._linear.data, request.keywords.get("distribution")
+        bootstrap = bool(set(methods) & set(BOOTSTRAPS))
+        if not bootstrap:
+            options.inapplicable(
+                f"to the {methods[0]} method; ask for the bootstrap", distribution=law
             )
-        added = [k for k in columns if k not in present]
-        spec = spec.with_context(added) if added else spec
-        method = self._state.method.replace(name="reml", level="unit")
-        fit = fit_units(spec.layout, spec.response, method)
-        rows = spec.basis[[len(design.names) + (present + added).index(k) for k in columns]]
-        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-        effect = rows @ fit.beta[0]
-        statistic = float(effect @ np.linalg.solve(rows @ fit.cov[0] @ rows.T, effect)) / len(rows)
-        df = max(len(spec.layout.n) - len(spec.basis) + len(spec.layout.within), 1)
-        return HypothesisTest(
-            statistic, (len(rows), df), float(special.fdtrc(len(rows), df, statistic))
+        moments = (
+            options.choice(law or "normal", "distribution", ("normal", "moments")) == "moments"
         )
+        if moments or "jackknife" in methods or (bootstrap and data.layout.ones is None):
+            assert isinstance(predictor, UnitPredictor)
+            units = data.units("This resampling method")
+            return predictor.with_units(units, data.sample.require_rows().y, moments=moments)
+        return predictor
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def mse(
+        self, exog: Any = None, *, which: str = "eblup", method: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, distribution: str | None = None,
+    ) -> pd.Series:  # fmt: skip
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.mse(method), "mse")
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def conf_int(
+        self, alpha: float = 0.05, *, which: str = "params", method: str = "normal",
+        exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
+        n_jobs: int = 1, progress: bool | None = None, total: bool = False,
+        distribution: str | None = None,
+    ) -> Any:  # fmt: skip
+        return self._conf_int(locals())
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def get_prediction(
+        self, exog: Any = None, *, which: str = "eblup", mse: Any = None, interval: str = "normal",
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, distribution: str | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._estimates(self._prediction(locals()), mse, interval)
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def benchmark(
+        self, weights: Any = None, target: Any = None, method: str = "difference", by: Any = None,
+        *, target_var: Any = None, mse: str | None = None, n_boot: int | None = None,
+        rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        distribution: str | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._benchmark(locals())
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def aggregate(
+        self, by: Any = None, weights: Any = None, *, mse: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, distribution: str | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._aggregate(locals())
 
 
-class NestedErrorResults(UnitResults):
-    """The results of `NestedErrorEBLUP`; `UnitResults` describes them."""
+class NestedErrorResults(LinearUnitResults):
+    """The results of `NestedErrorEBLUP`; `UnitResults` has the shared members.
+
+    Notes
+    -----
+    Beside "eblup", `which` may be "synthetic"; "direct", the sample mean (weighted if
+    there are weights) with its design variance; "greg", the direct estimate adjusted by
+    least-squares coefficients; or "new_greg", adjusted by the mixed model (Lehtonen and
+    Veijanen 1999).
+
+    After ``fit("obp")`` there is no GREG, and the MSE is a bootstrap of the areas' own residuals.
+    """
+
+    def _fit_summary(self) -> FitSummary:
+        return self._linear.summary() if self._is_obp else super()._fit_summary()
+
+    @property
+    def _is_obp(self) -> bool:
+        return self._state.method.name == "obp"
+
+    def _variances(self) -> dict[str, tuple[float, float]]:
+        if self._is_obp:
+            return {"sigma2_v": (self.sigma2_v, np.nan), "sigma2_e": (self.sigma2_e, np.nan)}
+        return super()._variances()
+
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        linear = self._linear.predictor(domains.areas, request.which)
+        return OBPPredictor(linear, self._linear.data.sampled_targets()) if self._is_obp else linear
+
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        if not isinstance(predictor, OBPPredictor):
+            return super()._prepare_mse(predictor, methods, request)
+        options.inapplicable("to method='obp', which resamples residuals", **request.keywords)
+        if "bootstrap" not in methods:
+            return predictor
+        units, y = self._linear.data.units("The bootstrap"), self._sample.require_rows().y
+        return dataclasses.replace(predictor, linear=predictor.linear.with_units(units, y))
 
 
-class PseudoEBLUPResults(UnitResults):
-    """The results of `PseudoEBLUP`; `UnitResults` describes them.
+class PseudoEBLUPResults(LinearUnitResults):
+    """The results of `PseudoEBLUP`; `NestedErrorResults` describes them.
 
     The covariance of the coefficients is the sandwich of You and Rao (2002).
     """
 
-    def __init__(self, model: UnitModel, outcome: UnitState) -> None:
-        super().__init__(model, outcome)
-        self.cov_type = "sandwich"
+    def _fit_summary(self) -> FitSummary:
+        return dataclasses.replace(super()._fit_summary(), cov_type="sandwich")
 
 
-class TwoLevelResults(UnitResults):
-    """The results of `TwoLevelModel`; `UnitResults` describes them.
+class TwoLevelResults(LinearUnitResults):
+    """The results of `TwoLevelModel`; `NestedErrorResults` describes them.
 
     `gamma` is the share of the variance of an area's random part, at its sample means, that
     its own data remove. With a random intercept alone that is the usual weight.
@@ -332,4 +285,11 @@ class TwoLevelResults(UnitResults):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted effects, with a row for each area; zero where there is no sample."""
-        return pd.DataFrame(*self._by_area(self._all_effects()[1]), columns=self._random_names)
+        return pd.DataFrame(
+            *self._by_area(self._linear.effects().effects), columns=self._linear.random_names
+        )
+
+    def _fitted(self) -> Array:
+        rows, effects = self._sample.require_rows("A fitted value"), self._linear.effects().effects
+        z = rows.extras.get("z", np.ones((len(rows.y), 1)))
+        return rows.x @ self.params + dot(z, effects[rows.codes])

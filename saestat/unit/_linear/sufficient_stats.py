@@ -44,7 +44,7 @@ class WeightedSums(Record):
 
 @dataclass(frozen=True, eq=False)
 class DesignSums(Record):
-    """All that the fits need to know of the design.
+    """Sufficient statistics of X and Z by area. With Z_i = Q_i R_i, `r` is R_i and `x` is Q_i'X_i.
 
     Attributes
     ----------

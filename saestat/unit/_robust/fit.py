@@ -9,6 +9,7 @@ from scipy import special
 
 from ..._numerics.linalg import dot, indicator_matrix
 from ..._numerics.optimize_1d import find_decreasing_root
+from ..._numerics.optimizer_run import OptimizerRun
 from ..._numerics.record import Array
 from .._linear.fit import UnitFit, UnitMethod, fit_units
 from .._linear.sufficient_stats import UnitDesign
@@ -117,7 +118,8 @@ def fit_huber(
     effects, solved = _effects(units, y - beta @ units.x.T, var_v, var_e, k)
     ratio = (var_v / var_e)[:, None, None]
     var_e[collapsed] = np.nan
-    return HuberFit(beta, cov, ratio, var_e, converged & solved, effects)
+    run = OptimizerRun("fixed point", count + 1, float(change.max()), tolerance)
+    return HuberFit(beta, cov, ratio, var_e, converged & solved, effects, optimizer=run)
 
 
 def _effects(
@@ -137,7 +139,9 @@ def _effects(
 
     # No effect lies beyond its area's farthest residual.
     reach = 1 + area_sums(np.abs(resid) / np.where(load > 0, load, np.inf), codes).ravel()
-    root, solved = find_decreasing_root(balance, start.ravel(), -information.ravel(), -reach, reach)
+    root, solved, _ = find_decreasing_root(
+        balance, start.ravel(), -information.ravel(), -reach, reach
+    )
     effects = np.sqrt(var_v)[:, None] * root.reshape(u.shape)
     return effects, np.asarray(solved.reshape(u.shape).all(axis=1))
 

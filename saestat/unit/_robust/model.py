@@ -11,9 +11,10 @@ from ..._inputs.messages import in_labels, warn
 from ..._inputs.source import Source
 from ..._numerics.record import Array
 from ...exceptions import InferenceWarning, InputError
-from .._linear.base import UnitModel
 from .._linear.data import read_units
 from .._linear.fit import UnitMethod
+from .._linear.fitted import require_support
+from .._linear.model import UnitModel
 from .._linear.sufficient_stats import UnitDesign
 from .data import RobustData, huber_constant
 from .fit import HuberFit, error_factors, fit_huber, mean_residuals
@@ -35,9 +36,6 @@ class RobustModel(UnitModel):
         """Huber's constant."""
         return self._data.k
 
-    def _loglike(self, beta: Array, variances: Array | None) -> float:
-        raise InputError(f"{type(self).__name__} solves robust equations and has no likelihood.")
-
     def _design_and_response(self) -> tuple[UnitDesign, Array]:
         return self._data.units("A fit"), self._data.sample.require_rows("A fit").y[None]
 
@@ -50,7 +48,7 @@ class RobustModel(UnitModel):
             )
 
     def _fit_huber(self, method: UnitMethod, units: UnitDesign, y: Array) -> HuberFit:
-        self._require_support(method)
+        require_support(self._data, method)
         fit = fit_huber(units, y, method, self.k)
         self._require_scale(fit.sigma2_e)
         sd = _GROSS * np.sqrt(fit.sigma2_e[0])
@@ -122,11 +120,22 @@ class RobustEBLUP(RobustModel):
         k: float = 1.345,
         missing: str = "drop",
     ) -> None:
-        k, source = huber_constant(k, "k"), Source.of_arrays(endog, exog)
-        given = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
-        given |= {"error_var": error_var, "contextual": contextual}
-        spec = read_units(source, area=area, missing=missing, **given)
-        self._attach(RobustData(**spec.values(), k=k))
+        k = huber_constant(k, "k")
+        data = read_units(
+            Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
+            census=census, pop_size=pop_size, contextual=contextual, fpc=fpc, error_var=error_var,
+        )  # fmt: skip
+        self._attach(RobustData(**data.values(), k=k))
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
+        error_var: Any = None, contextual: Any = None, k: float = 1.345, missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> RobustEBLUP:  # fmt: skip
+        return cls._from_table(locals())
 
     @options.strict
     def fit(self, method: str = "ml") -> RobustEBLUPResults:
@@ -142,7 +151,9 @@ class RobustEBLUP(RobustModel):
         -------
         RobustEBLUPResults
         """
-        estimator = self._method(options.choice(method, "method", ("ml", "reml", "aml", "areml")))
+        estimator = self._data.method(
+            options.choice(method, "method", ("ml", "reml", "aml", "areml"))
+        )
         units, y = self._design_and_response()
         fit = self._fit_huber(estimator, units, y)
         corrections = self._corrections(units, y - HuberPredictor.fitted(units, fit))
@@ -196,10 +207,21 @@ class MQuantile(RobustModel):
         k: float = 1.345,
         missing: str = "drop",
     ) -> None:
-        k, source = huber_constant(k, "k"), Source.of_arrays(endog, exog)
-        given = {"pop_means": pop_means, "census": census, "pop_size": pop_size, "fpc": fpc}
-        spec = read_units(source, area=area, missing=missing, contextual=contextual, **given)
-        self._attach(RobustData(**spec.values(), k=k))
+        k = huber_constant(k, "k")
+        data = read_units(
+            Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
+            census=census, pop_size=pop_size, contextual=contextual, fpc=fpc,
+        )  # fmt: skip
+        self._attach(RobustData(**data.values(), k=k))
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
+        contextual: Any = None, k: float = 1.345, missing: str = "drop", eval_env: Any = 0,
+    ) -> MQuantile:  # fmt: skip
+        return cls._from_table(locals())
 
     @options.strict
     def fit(self, method: str = "huber") -> MQuantileResults:
@@ -215,7 +237,7 @@ class MQuantile(RobustModel):
         MQuantileResults
         """
         options.choice(method, "method", ("huber",))
-        (units, y), estimator = self._design_and_response(), self._method("reml")
+        (units, y), estimator = self._design_and_response(), self._data.method("reml")
         lines = fit_mquantiles(units, y, self.k)
         self._require_scale(lines.scale)
         outcome = MQuantileState(

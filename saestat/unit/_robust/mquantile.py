@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from ..._numerics.linalg import Gram, dot
+from ..._numerics.optimizer_run import OptimizerRun, Optimum
 from ..._numerics.record import Array, Record
 from .._linear.fit import UnitMethod, fit_units
 from .._linear.sufficient_stats import UnitDesign
@@ -39,6 +40,7 @@ class MQuantileFit(Record):
     scale: Array
     orders: Array
     converged: Array
+    optimizer: OptimizerRun | None = field(default=None, kw_only=True)
 
     @property
     def beta(self) -> Array:
@@ -91,26 +93,27 @@ def _scaled(resid: Array, scale: Array, k: float) -> Array:
     return np.clip(resid / scale[:, None], -1e5 * k, 1e5 * k)
 
 
-def _centre(gram: Gram, y: Array, k: float, tolerance: float) -> tuple[Array, Array, Array]:
-    """Return Huber's regression, its scale by the median absolute residual, and success."""
+def _centre(gram: Gram, y: Array, k: float, tolerance: float) -> tuple[Optimum, Array]:
+    """Return Huber's regression, and its scale by the median absolute residual."""
     x, (beta, scale, floor) = gram.x, rough_start(gram.x, y)
     resid, converged = y - beta @ x.T, np.zeros(len(y), dtype=bool)
     active = np.flatnonzero(scale > floor)
-    for step in range(_MAX_STEPS):
-        if not len(active):
-            break
+    steps, last = 0, 0.0
+    while len(active) and steps < _MAX_STEPS:
+        steps += 1
         s = scale[active]
         moved, fine = _minimise(gram, _scaled(resid[active], s, k), 0.5, k, tolerance / 10)
         beta[active] += moved * s[:, None]
         resid[active] -= (moved * s[:, None]) @ x.T
         change = mad(resid[active]) - s
         # The median can hop between two residuals for ever unless its steps are damped.
-        scale[active] += change * (1 if step < 50 else 0.5)
-        converged[active] = fine & (abs(change) < tolerance * s)
+        scale[active] += change * (1 if steps <= 50 else 0.5)
+        converged[active], last = fine & (abs(change) < tolerance * s), (abs(change) / s).max()
         active = active[~converged[active] & (scale[active] > floor[active])]
     # A scale that is still falling, far below its start, is on its way to zero.
     floor[active] *= 1e5
-    return beta, np.where(scale > floor, scale, np.nan), converged
+    run = OptimizerRun("Levenberg-Marquardt", steps, float(last), tolerance)
+    return Optimum(beta, converged, run), np.where(scale > floor, scale, np.nan)
 
 
 def unit_orders(x: Array, y: Array, lines: Array) -> Array:
@@ -133,7 +136,7 @@ def unit_orders(x: Array, y: Array, lines: Array) -> Array:
 def fit_mquantiles(units: UnitDesign, y: Array, k: float, tolerance: float = 1e-8) -> MQuantileFit:
     """Fit every order to (batch, n) responses; the scale is NaN where it collapses to zero."""
     gram, middle = Gram(units.x), len(LOGITS) // 2
-    beta, scale, converged = _centre(gram, y, k, tolerance)
+    (beta, converged, run), scale = _centre(gram, y, k, tolerance)
     s = np.where(np.isnan(scale), 1, scale)
     resid = _scaled(y - beta @ units.x.T, s, k)
     offsets = np.zeros((len(y), len(LOGITS), beta.shape[1]))
@@ -144,7 +147,8 @@ def fit_mquantiles(units: UnitDesign, y: Array, k: float, tolerance: float = 1e-
         moved, fine = _minimise(gram, resid - start @ units.x.T, q, k, tolerance)
         offsets[:, level], converged = start + moved, converged & fine
     orders = area_sums(unit_orders(units.x, resid, offsets), units.codes) / units.layout.n
-    return MQuantileFit(beta[:, None] + offsets * s[:, None, None], scale, orders, converged)
+    lines = beta[:, None] + offsets * s[:, None, None]
+    return MQuantileFit(lines, scale, orders, converged, optimizer=run)
 
 
 def centre_covariance(units: UnitDesign, y: Array, fit: MQuantileFit, k: float) -> Array:

@@ -120,6 +120,7 @@ class RobustPredictor(Predictor):
 
     units: UnitDesign
     y: Array
+    _cells_per_unit = 1
 
     def __init__(
         self,
@@ -180,7 +181,7 @@ class RobustPredictor(Predictor):
         k2 = None if units.k2 is None else units.k2[order]
         new.units, new.y = UnitDesign(units.x[order], units.codes[order], k2=k2), y[order]
         new.normal, new.genuine, new.double = normal, genuine, double
-        new.block = block_size(len(y) * (4 if isinstance(self.solution, MQuantileFit) else 1))
+        new.block = block_size(len(y) * self._cells_per_unit)
         new.fit = new._pools(new.y[None], self.nested)
         return new
 
@@ -279,6 +280,9 @@ class HuberPredictor(RobustPredictor):
 
 class MQuantilePredictor(RobustPredictor):
     """The M-quantile estimator of Chambers and Tzavidis (2006)."""
+
+    default_n_boot = 500
+    _cells_per_unit = 4
 
     def _solve(self, y: Array) -> MQuantileFit:
         return fit_mquantiles(self.units, y, self.k, _TOLERANCE)

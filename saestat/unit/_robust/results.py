@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
+from ..._core.docstrings import extends
+from ..._core.domains import Domains
+from ..._core.estimates import AreaEstimates
+from ..._core.model import SmallAreaModel
+from ..._core.prediction import Methods, Request
+from ..._core.results import SmallAreaResults
+from ..._diagnostics.builder import NOT_NORMAL, DiagnosticsBuilder
+from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
 from ..._inference.hypothesis_test import HypothesisTest
 from ..._inference.predictor import Predictor
 from ..._inputs import options
 from ..._inputs.messages import warn
-from ..._inputs.population import Areas
 from ..._numerics.linalg import dot
 from ..._numerics.record import Array
 from ...exceptions import InferenceWarning, InputError
-from .._linear.results import UnitResults, UnitState
-from .data import huber_constant
+from .._linear.diagnostics import check_without_model
+from .._linear.fitted import NO_AREA_VARIANCE, LinearFit
+from .._linear.results import UnitState
+from .data import RobustData, huber_constant
 from .fit import HuberFit, error_factors, mean_residuals, variance_inflation
 from .mquantile import ORDERS, unit_orders
 from .predictor import HuberPredictor, MQuantilePredictor, RobustPredictor
@@ -27,6 +37,18 @@ BOUND = 3.0
 
 # With fewer areas, simulated bootstrap MSEs fall short by about a tenth or more.
 _ENOUGH_AREAS = 20
+
+_KEYWORDS = {
+    "bias_correction": """bool or float, optional
+    Add the area's mean residual, clipped at 3 robust standard deviations or at the number
+    given (Chambers and others 2014); ``np.inf`` clips nothing.""",
+    "distribution": """{"residuals", "normal"}, optional
+    The bootstrap resamples the effects and residuals, outliers included; or it draws normal
+    values, as Sinha and Rao do, which understates the MSE if there are outliers.""",
+    "outliers": """{"errors", "genuine"}, optional
+    Whether outlying units are faults of the sample, or values that the population has too.
+    The default is "errors" without the bias correction and "genuine" with it.""",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +67,28 @@ class MQuantileState(RobustState):
     cov: Array
 
 
-class RobustResults(UnitResults):
+class RobustResults(SmallAreaResults):
     """The results of an estimator that resists outliers."""
 
-    _WHICH = ("eblup", "synthetic", "direct")
-    _PREDICT_OPTIONS = ("bias_correction",)
-    _MSE_OPTIONS = ("distribution", "outliers")
-    _NORMAL_MODEL = False
+    _KEYWORDS = _KEYWORDS
     _ESTIMATOR: ClassVar[type[RobustPredictor]]
     _state: RobustState
-    model: Any
-    llf = np.nan
 
-    @property
-    def _restricted(self) -> bool:
-        return False
+    def __init__(self, model: SmallAreaModel, state: RobustState) -> None:
+        self._data = cast(RobustData, model._data)
+        linear = self._linear = LinearFit(self._data, state.method, state.fit)
+        self.sigma2_v, self.sigma2_e, self.cov_re = linear.sigma2_v, linear.sigma2_e, linear.cov_re
+        super().__init__(model, state)
+
+    def _robust_summary(self, **changes: Any) -> FitSummary:
+        summary = self._linear.summary()
+        details = {**summary.details, "Huber's k": f"{self._data.k:g}"}
+        return dataclasses.replace(
+            summary, details=details, restricted=False, cov_type="robust", **changes
+        )
+
+    def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
+        return self._linear.direct(domains)
 
     def _fitted(self) -> Array:
         units = self._data.units("A fitted value")
@@ -75,34 +104,28 @@ class RobustResults(UnitResults):
         resid = self._sample.require_rows().y - self._fitted()
         return bound, mean_residuals(units, resid[None], bound)
 
-    def _job(self, caller: str, exog: Any, which: Any, total: Any, given: dict[str, Any]) -> Any:
-        name = options.choice(which, "which", self._WHICH)
-        if name != "eblup":
-            asked = given.get("bias_correction") or None
-            options.inapplicable(f"to the {name} estimator", bias_correction=asked)
-        return super()._job(caller, exog, which, total, given)
-
-    def _predictor(self, areas: Areas, which: str, **chosen: Any) -> Predictor:
-        spec, outcome = self._data, self._state
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        data, state, asked = self._data, self._state, request.keywords.get("bias_correction")
+        if request.which != "eblup":
+            options.inapplicable(f"to the {request.which} estimator", bias_correction=asked or None)
+        target, correction = data.target(domains.areas), self._correction(asked)
         return self._ESTIMATOR(
-            spec.layout,
-            spec.target(areas),
-            spec.response.mean,
-            outcome.solution,
-            outcome.fit,
-            self.model.k,
-            outcome.method,
-            which,
-            self._correction(chosen.get("bias_correction")),
+            data.layout,
+            target,
+            data.response.mean,
+            state.solution,
+            state.fit,
+            data.k,
+            state.method,
+            request.which,
+            correction,
         )
 
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        law, outliers = map(request.keywords.get, ("distribution", "outliers"))
         if not isinstance(predictor, RobustPredictor) or methods in (("analytic",), ("given",)):
-            options.inapplicable("without a bootstrap", **chosen)
+            options.inapplicable("without a bootstrap", distribution=law, outliers=outliers)
             return predictor
-        law, outliers = chosen.get("distribution"), chosen.get("outliers")
         laws = ("residuals", "normal")
         normal = law is not None and options.choice(law, "distribution", laws) == "normal"
         if normal:
@@ -127,24 +150,79 @@ class RobustResults(UnitResults):
             )
         return ready
 
-    def _describe(self) -> dict[str, str]:
-        return super()._describe() | {"Huber's k": f"{self.model.k:g}"}
-
-    def _area_effects_test(self) -> Any:
-        return None
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        options.inapplicable("to a unit-level model", neighbours=neighbours)
+        checks = self._start_checks()
+        return check_without_model(checks, self._data, NOT_NORMAL, self.resid, self._effects())
 
     def test_area_effects(self, *args: Any, **kwargs: Any) -> HypothesisTest:
-        """Refuse: the F test does not resist outliers."""
+        """Point to `NestedErrorEBLUP`, since the F test does not resist outliers."""
         raise InputError(
             "test_area_effects does not resist outliers. Run it on a NestedErrorEBLUP fit."
         )
 
     def test_contextual(self, *args: Any, **kwargs: Any) -> HypothesisTest:
-        """Refuse: fit with ``contextual=`` and read the robust tests of those terms instead."""
+        """Point to ``contextual=``, whose terms have robust tests."""
         raise InputError(
             "test_contextual does not resist outliers. Fit with contextual=, and read the tests "
             "of those terms in summary() or wald_test_terms()."
         )
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def predict(
+        self, exog: Any = None, *, which: str = "eblup", total: bool = False,
+        bias_correction: bool | float | None = None,
+    ) -> pd.Series:  # fmt: skip
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.estimate(), "estimate")
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def mse(
+        self, exog: Any = None, *, which: str = "eblup", method: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, bias_correction: bool | float | None = None,
+        distribution: str | None = None, outliers: str | None = None,
+    ) -> pd.Series:  # fmt: skip
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.mse(method), "mse")
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def conf_int(
+        self, alpha: float = 0.05, *, which: str = "params", method: str = "normal",
+        exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
+        n_jobs: int = 1, progress: bool | None = None, total: bool = False,
+        bias_correction: bool | float | None = None, distribution: str | None = None,
+        outliers: str | None = None,
+    ) -> Any:  # fmt: skip
+        return self._conf_int(locals())
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def get_prediction(
+        self, exog: Any = None, *, which: str = "eblup", mse: Any = None, interval: str = "normal",
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, bias_correction: bool | float | None = None,
+        distribution: str | None = None, outliers: str | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._estimates(self._prediction(locals()), mse, interval)
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def benchmark(
+        self, weights: Any = None, target: Any = None, method: str = "difference", by: Any = None,
+        *, target_var: Any = None, mse: str | None = None, n_boot: int | None = None,
+        rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        bias_correction: bool | float | None = None, distribution: str | None = None,
+        outliers: str | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._benchmark(locals())
+
+    @extends(SmallAreaResults, _KEYWORDS)
+    def aggregate(
+        self, by: Any = None, weights: Any = None, *, mse: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        total: bool = False, bias_correction: bool | float | None = None,
+        distribution: str | None = None, outliers: str | None = None,
+    ) -> AreaEstimates:  # fmt: skip
+        return self._aggregate(locals())
 
 
 class RobustEBLUPResults(RobustResults):
@@ -159,40 +237,26 @@ class RobustEBLUPResults(RobustResults):
 
     Notes
     -----
-    `which` is "eblup", "synthetic" or "direct". Every method that estimates areas takes:
-
-    bias_correction : bool or float
-        Add the area's mean residual, clipped at 3 robust standard deviations or at the
-        number given (Chambers and others 2014); ``np.inf`` clips nothing.
-
-    The MSE methods are "bootstrap" and "double_bootstrap", and they take:
-
-    distribution : {"residuals", "normal"}
-        Resample the effects and residuals, outliers included; or draw normal values, as
-        Sinha and Rao do, which understates the MSE if there are outliers.
-    outliers : {"errors", "genuine"}
-        Whether outlying units are faults of the sample, or values that the population has
-        too. The default is "errors" without the bias correction and "genuine" with it.
+    `which` is "eblup", "synthetic" or "direct". The MSE methods are "bootstrap" and
+    "double_bootstrap". See `mse` for `bias_correction`, `distribution` and `outliers`.
     """
 
     _ESTIMATOR = HuberPredictor
 
-    def __init__(self, model: Any, outcome: RobustState) -> None:
-        super().__init__(model, outcome)
-        self.cov_type = "robust"
+    def _fit_summary(self) -> FitSummary:
+        boundary = f"{NO_AREA_VARIANCE} and the MSE is too small. method='areml' keeps it positive."
+        return self._robust_summary(boundary=boundary if self.sigma2_v == 0 else None)
 
     @property
     def huber_weights(self) -> Any:
         """Each unit's weight in its area's effect: 1, or less for an outlier."""
         factors = error_factors(self._data.units("huber_weights"))
         resid = self._sample.require_rows().y - self._fitted()
-        size = np.abs(resid) / (factors * np.sqrt(self.sigma2_e) * self.model.k)
+        size = np.abs(resid) / (factors * np.sqrt(self.sigma2_e) * self._data.k)
         return self.model.data.wrap_output(1 / np.maximum(size, 1), "rows")
 
-    def _configure(
-        self, predictor: Predictor, methods: tuple[str, ...], **chosen: Any
-    ) -> Predictor:
-        ready = super()._configure(predictor, methods, **chosen)
+    def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
+        ready = super()._prepare_mse(predictor, methods, request)
         name, m = self._state.method.name, len(self._sample.labels)
         plain = isinstance(ready, HuberPredictor) and "bootstrap" in methods
         if plain and name in ("ml", "reml") and m < _ENOUGH_AREAS:
@@ -203,18 +267,14 @@ class RobustEBLUPResults(RobustResults):
             )
         return ready
 
-    def _all_effects(self) -> tuple[Array, Array]:
-        return super()._all_effects()[0], self._state.solution.effects.T
+    def _effects(self) -> AreaEffects:
+        return AreaEffects(self._state.solution.effects[0], self._linear.effects().gamma)
 
     def _variances(self) -> dict[str, tuple[float, float]]:
-        factor = float(np.sqrt(variance_inflation(self.model.k)))
-        return {name: (value, se * factor) for name, (value, se) in super()._variances().items()}
-
-    def _boundary_message(self) -> str:
-        return (
-            "The area variance is estimated at zero, so the areas' own data get no weight and the "
-            "MSE is too small. method='areml' keeps it positive."
-        )
+        factor = float(np.sqrt(variance_inflation(self._data.k)))
+        return {
+            name: (value, se * factor) for name, (value, se) in self._linear.variances().items()
+        }
 
 
 class MQuantileResults(RobustResults):
@@ -238,24 +298,22 @@ class MQuantileResults(RobustResults):
     """
 
     _ESTIMATOR = MQuantilePredictor
-    _N_BOOT = 500
     _state: MQuantileState
 
-    def __init__(self, model: Any, outcome: MQuantileState) -> None:
-        super().__init__(model, outcome)
-        self.method, self.cov_type, self.singular = "huber", "robust", False
-        self.converged = self.converged and bool(outcome.solution.converged[0])
+    def _fit_summary(self) -> FitSummary:
+        basis, state, lines = self._data.basis, self._state, self._state.solution
+        return self._robust_summary(
+            method="huber",
+            params=basis @ lines.beta[0],
+            cov_params=basis @ state.cov @ basis.T,
+            converged=bool(state.fit.converged[0] and lines.converged[0]),
+            optimizer=lines.optimizer,
+            boundary=None,
+        )
 
-    def _coefficients(self) -> tuple[Array, Array]:
-        basis, outcome = self._data.basis, self._state
-        return basis @ outcome.solution.beta[0], basis @ outcome.cov @ basis.T
-
-    def _variances(self) -> dict[str, tuple[float, float]]:
-        return {}
-
-    def _effects(self) -> tuple[Array | None, Array]:
+    def _effects(self) -> AreaEffects:
         lines = self._state.solution
-        return None, dot(lines.at(lines.orders)[0] - lines.beta, self._data.layout.mean_x)
+        return AreaEffects(dot(lines.at(lines.orders)[0] - lines.beta, self._data.layout.mean_x))
 
     @property
     def area_orders(self) -> pd.Series:

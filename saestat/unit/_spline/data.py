@@ -19,7 +19,7 @@ from ...exceptions import InferenceWarning, InputError
 from .._linear.data import UnitData, reduce_sample
 from .._linear.predictor import Target
 from .._linear.sufficient_stats import UnitDesign
-from .fit import Penalty, truncated_powers
+from .fit import Penalty, SplineLikelihood, truncated_powers
 
 MOST_KNOTS = 200
 _DEFAULT_KNOTS = 5, 35
@@ -224,12 +224,12 @@ class SplineData(UnitData):
     centre: Array
 
     @classmethod
-    def of(cls, spec: UnitData, curves: tuple[SplineTerm, ...]) -> SplineData:
+    def of(cls, data: UnitData, curves: tuple[SplineTerm, ...]) -> SplineData:
         """Add the random columns to a model that has the splines' fixed ones."""
-        rows = spec.sample.require_rows("A fit")
+        rows = data.sample.require_rows("A fit")
         columns = np.hstack([rows.x, random_columns(curves, rows.x)])
         term = np.repeat(np.arange(len(curves)), [len(curve.knots) for curve in curves])
-        penalty = Penalty.of(columns, spec.basis, term)
+        penalty = Penalty.of(columns, data.basis, term)
         for j, curve in enumerate(curves):
             spread = np.linalg.norm(random_columns((curve,), rows.x))
             if penalty.scale[term == j].max() < 1e-9 * spread:
@@ -243,13 +243,27 @@ class SplineData(UnitData):
                 f"{len(term)} knots and the area effects can fit the units exactly, which leaves "
                 "nothing to estimate the error variance. Use fewer knots."
             )
-        spec = spec.replace(layout=units.layout, response=units.reduce(rows.y[None]))
-        return cls(**spec.values(), curves=curves, penalty=penalty, centre=columns.mean(axis=0))
+        data = data.replace(layout=units.layout, response=units.reduce(rows.y[None]))
+        return cls(**data.values(), curves=curves, penalty=penalty, centre=columns.mean(axis=0))
 
     @property
     def design(self) -> SplineDesign:
         """The design with the splines' columns."""
         return SplineDesign(self.sample.design.factors, self.sample.design.blocks, self.curves)
+
+    @property
+    def coefficient_basis(self) -> Array:
+        """Turns all coefficients of the numerics into the user's fixed ones."""
+        return self.penalty.basis[: self.penalty.fixed]
+
+    def likelihood(self, method: str, beta: Array | None = None) -> SplineLikelihood:
+        """Return the likelihood of the sample."""
+        return SplineLikelihood(self.layout, self.response, self.penalty, method, beta)
+
+    def required_terms(self) -> set[str]:
+        """Return the terms that have splines."""
+        curved = {curve.column for curve in self.curves}
+        return {name for name, columns in self.sample.design.terms.items() if curved & set(columns)}
 
     def target(self, areas: Areas) -> Target:
         """Return a table of areas in the basis of the numerics."""

@@ -168,13 +168,13 @@ class SplineLikelihood:
         grid = np.empty((len(areas), len(splines), len(self._span)))
         grid[..., 0], grid[..., 1:] = areas[:, None], splines[:, None] * self._span[1:]
         size = len(self._y)
-        points, converged = maximise_box(self._surface, size, grid, self._lower, self._upper)
+        points, converged, run = maximise_box(self._surface, size, grid, self._lower, self._upper)
         ratios = self._ratios(points)
         beta, cov, rss, _ = self.solve(ratios, np.arange(size))
         scale = rss / self.df
-        return SplineFit(
-            beta, cov * scale[:, None, None], ratios[:, :1, None], scale, converged, ratios[:, 1:]
-        )
+        cov *= scale[:, None, None]
+        ratio, smoothing = ratios[:, :1, None], ratios[:, 1:]
+        return SplineFit(beta, cov, ratio, scale, converged, smoothing, optimizer=run)
 
     def standard_errors(self, ratios: Array) -> Array:
         """Return those of the variances, with sigma2_e last, from the observed information.

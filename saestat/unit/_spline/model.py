@@ -14,13 +14,13 @@ from ..._inputs.population import Areas
 from ..._inputs.source import Source, table_like
 from ..._numerics.record import Array
 from ...exceptions import InputError
-from .._linear.base import UnitModel
 from .._linear.data import read_units, reduce_sample
 from .._linear.fit import UnitMethod
+from .._linear.model import UnitModel
 from .._linear.population import means_frame
 from .._linear.results import UnitState
 from .data import SplineData, SplineDesign, read_spline_terms
-from .fit import METHODS, SplineLikelihood
+from .fit import METHODS
 from .results import SplineEBLUPResults
 
 
@@ -95,11 +95,11 @@ class SplineEBLUP(UnitModel):
             census is not None or pop_means is not None
         )
         source, size = Source.of_arrays(endog, exog), None if waits else pop_size
-        spec = read_units(source, area=area, missing=missing, pop_size=size, fpc=fpc)
-        sample, rows = spec.sample, spec.sample.require_rows("A fit")
+        data = read_units(source, area=area, missing=missing, pop_size=size, fpc=fpc)
+        sample, rows = data.sample, data.sample.require_rows("A fit")
         curves = tuple(read_spline_terms(sample.design, rows.x, spline, knots, degree))
         design = SplineDesign(sample.design.factors, sample.design.blocks, curves)
-        population = spec.population.replace(census=census is not None)
+        population = data.population.replace(census=census is not None)
         reader = population.replace(design=design, size=pop_size if waits else population.size)
         areas = None
         if census is not None:
@@ -107,13 +107,22 @@ class SplineEBLUP(UnitModel):
         elif pop_means is not None:
             frame = means_frame(pop_means, sample, "pop_means")
             areas = design.split(reader.from_means(frame, sample.labels, "pop_means"))
-        spec = spec.replace(population=population, areas=areas)
+        data = data.replace(population=population, areas=areas)
         if degree > 1:
             names = (*sample.names, *(name for curve in curves for name in curve.power_names))
             x = np.hstack([rows.x, *(curve.powers(rows.x[:, curve.column]) for curve in curves)])
             sample = sample.replace(names=names, rows=rows.replace(x=x))
-            spec = reduce_sample(sample, population, areas)
-        self._attach(SplineData.of(spec, curves))
+            data = reduce_sample(sample, population, areas)
+        self._attach(SplineData.of(data, curves))
+
+    @classmethod
+    @options.strict
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, spline: Any = None,
+        knots: Any = None, degree: int = 1, census: Any = None, pop_means: Any = None,
+        pop_size: Any = None, fpc: bool = True, missing: str = "drop", eval_env: Any = 0,
+    ) -> SplineEBLUP:  # fmt: skip
+        return cls._from_table(locals())
 
     @property
     def knots(self) -> dict[str, Array]:
@@ -141,21 +150,17 @@ class SplineEBLUP(UnitModel):
         return pd.DataFrame(design.added(x), frame.index, design.added_names)
 
     def _areas(self, exog: Any) -> Areas:
-        spec = self._data
+        data = self._data
         if exog is None:
             return super()._areas(None)
-        reader = spec.population.replace(design=spec.design)
-        return spec.design.split(reader.from_either(exog, spec.sample, spec.areas))
+        reader = data.population.replace(design=data.design)
+        return data.design.split(reader.from_either(exog, data.sample, data.areas))
 
     def _variance_count(self) -> int:
         return len(self._data.curves) + 2
 
-    def _likelihood(self, method: str, beta: Array | None = None) -> SplineLikelihood:
-        spec = self._data
-        return SplineLikelihood(spec.layout, spec.response, spec.penalty, method, beta)
-
     def _loglike(self, beta: Array, variances: Array | None) -> float:
-        likelihood = self._likelihood("ml", beta)
+        likelihood = self._data.likelihood("ml", beta)
         if variances is None:
             fit = likelihood.fit()
             return likelihood.loglike(np.append(fit.ratio, fit.smoothing), fit.sigma2_e[0])
@@ -182,5 +187,5 @@ class SplineEBLUP(UnitModel):
                 "method='areml' needs more sampled areas, or fewer area-level columns."
             )
         return SplineEBLUPResults(
-            self, UnitState(estimator, self._likelihood(estimator.name).fit())
+            self, UnitState(estimator, self._data.likelihood(estimator.name).fit())
         )._finish()

@@ -12,36 +12,29 @@ from ..._numerics.linalg import quadratic
 from ..._numerics.record import Array
 from .._linear.bootstrap import draw_effects, draw_sums
 from .._linear.fit import UnitFit
-from .._linear.predictor import UnitPredictor
+from .._linear.predictor import BLUPPredictor
 from .._linear.sufficient_stats import ResponseSums
 from .fit import Penalty, SplineFit, SplineLikelihood
 
 
 @dataclass(kw_only=True)
-class SplinePredictor(UnitPredictor):
+class SplinePredictor(BLUPPredictor):
     """The estimator "eblup", or "synthetic", which keeps the curves but no area effect."""
 
     penalty: Penalty
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.mse_methods = ("bootstrap", "double_bootstrap")
         self.block = min(block_size(self.layout.x.size // 8 + len(self.target.x)), 50)
 
-    def _leading(self, fit: UnitFit) -> Array:
+    def _known_mse(self, fit: UnitFit) -> Array:
         """Return the MSE at known variances; the curves' errors are too large to leave out."""
-        known = super()._leading(fit)
+        known = super()._known_mse(fit)
         if self.which == "synthetic":
             return known + quadratic(self._a, fit.cov)
         shrinkage = self._shrinkage(fit)
         gamma = self.to_domains((shrinkage.posterior * shrinkage.zz)[..., 0], 1)
         return known + quadratic(self._a - gamma * self._b * self.sampling.own_x, fit.cov)
-
-    def components(self) -> None:  # type: ignore[override]
-        """Return nothing: there is no analytic MSE."""
-
-    def errors(self) -> None:
-        """Return nothing: sums of areas take the bootstrap too."""
 
     def _refit(self, response: ResponseSums, method: str) -> SplineFit:
         return SplineLikelihood(self.layout, response, self.penalty, method).fit()
@@ -54,10 +47,12 @@ class SplinePredictor(UnitPredictor):
         assert isinstance(fit, SplineFit)
         p, sd = self.penalty.fixed, self.penalty.sd(fit.smoothing * fit.sigma2_e[:, None])
         curves = sd * rng.standard_normal((size, sd.shape[1]))
-        world = fit.replace(beta=np.hstack([np.broadcast_to(fit.beta[:, :p], (size, p)), curves]))
-        effects = draw_effects(world, rng, size, self.n_sampled)
-        response = draw_sums(self.layout, world, effects, rng)
-        truth = self.sampling.truth(world, response.mean, effects, rng)
+        population = fit.replace(
+            beta=np.hstack([np.broadcast_to(fit.beta[:, :p], (size, p)), curves])
+        )
+        effects = draw_effects(population, rng, size, self.n_sampled)
+        response = draw_sums(self.layout, population, effects, rng)
+        truth = self.sampling.truth(population, response.mean, effects, rng)
         refit = self._refit(response, self.method.name)
         return BootstrapSample(
             self._predict(refit, response),
@@ -65,7 +60,7 @@ class SplinePredictor(UnitPredictor):
             refit.converged,
             refit,
             direct=lambda: self.to_domains(response.direct, fill=np.nan),
-            leading=lambda: self._leading(refit),
+            leading=lambda: self._known_mse(refit),
         )
 
     def refit_positive(self) -> SplinePredictor:

@@ -1,0 +1,243 @@
+"""A fitted linear mixed model for units. The results of every unit-level family hold one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._core.domains import Domains
+from ..._core.prediction import ResamplingOptions
+from ..._inference.bootstrap import bootstrap_pvalue
+from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
+from ..._inference.hypothesis_test import HypothesisTest
+from ..._inference.predictor import block_size
+from ..._inputs import options
+from ..._inputs.population import Areas
+from ..._numerics.linalg import dot
+from ..._numerics.profile_likelihood import LARGEST_RATIO, in_user_units
+from ..._numerics.record import Array
+from ...exceptions import InputError
+from .bootstrap import permuted_f_statistics
+from .data import UnitData
+from .fit import UnitFit, UnitMethod, ancova_f_test, at_coefficients, fit_units, unit_loglike
+from .mse import Shrinkage, directions, variance_moments
+from .predictor import UnitPredictor
+
+NO_AREA_VARIANCE = "The area variance is estimated at zero, so the areas' own data get no weight"
+_NO_ERROR_VARIANCE = (
+    "The error variance is estimated at zero from the area means, so the estimates are not "
+    "shrunk and their MSEs are unreliable. Use level='unit'."
+)
+_SINGULAR = (
+    "cov_re is estimated as singular: a variance is zero or a correlation is 1 or -1. The fit is "
+    "valid, but a smaller re_formula or re_cov='diagonal' may do as well."
+)
+
+
+def require_support(data: UnitData, method: UnitMethod) -> None:
+    """Raise if the data are too few for this method."""
+    layout = data.layout
+    m, p = len(layout.n), len(data.basis)
+    if method.level == "area":
+        if np.ptp(layout.zz) <= 1e-9 * layout.zz.max():
+            raise InputError(
+                "level='area' cannot separate the two variances when all areas have the same "
+                "sample size. Use level='unit'."
+            )
+        if m < p + 2 or np.linalg.eigvalsh(layout.between().total)[0] < 1e-10:
+            raise InputError(
+                "level='area' needs at least two more areas than coefficients, and covariates "
+                "whose area means vary and are not collinear."
+            )
+    spare = m - (p - len(layout.within)) if method.restricted else m
+    if method.adjusted and spare < 3:
+        raise InputError(f"method={method.name!r} needs {3 - spare} more sampled area(s).")
+
+
+def fit_linear(data: UnitData, method: UnitMethod) -> UnitFit:
+    """Check that the data support a method, and fit them."""
+    require_support(data, method)
+    return fit_units(data.layout, data.response, method)
+
+
+def linear_loglike(data: UnitData, beta: Array, variances: Array | None) -> float:
+    """Return the full log-likelihood, maximised over the variances if they are None."""
+    sums = at_coefficients(data.layout, data.response, np.linalg.solve(data.basis, beta))
+    if variances is None:
+        fit = fit_units(*sums, data.method("ml"))
+        return unit_loglike(*sums, fit.ratio[0], fit.sigma2_e[0], restricted=False)
+    rows, columns = data.free_entries()
+    cov, inverse = np.zeros_like(data.z_basis), np.linalg.inv(data.z_basis)
+    cov[rows, columns] = cov[columns, rows] = variances[:-1]
+    cov = inverse @ cov @ inverse.T
+    if variances[-1] <= 0 or np.linalg.eigvalsh(cov)[0] < -1e-9 * np.trace(cov):
+        return -np.inf
+    return unit_loglike(*sums, cov / variances[-1], variances[-1], restricted=False)
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """The data, the method and the fit to them. `fit` is a batch of one, except in simulations."""
+
+    data: UnitData
+    method: UnitMethod
+    fit: UnitFit
+
+    @property
+    def sigma2_e(self) -> float:
+        """The variance of the unit errors."""
+        return float(self.fit.sigma2_e[0])
+
+    @property
+    def random_names(self) -> list[str]:
+        """The names of the random effects."""
+        random = self.data.population.random
+        return ["Intercept"] if random is None else random.names
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance matrix of the random effects, in natural units."""
+        basis, ratio = self.data.z_basis, self.fit.ratio[0]
+        cov = basis @ ratio @ basis.T
+        if self.data.diagonal:
+            rounding = 1e-13 * np.diag(np.abs(basis) @ np.abs(ratio) @ np.abs(basis).T)
+            cov = np.diag(np.where(np.diag(cov) > rounding, np.diag(cov), 0))
+        return pd.DataFrame(self.sigma2_e * (cov + cov.T) / 2, self.random_names, self.random_names)
+
+    @property
+    def sigma2_v(self) -> float:
+        """The variance of the random intercept."""
+        return float(self.cov_re.iloc[0, 0]) if self.random_names[0] == "Intercept" else 0.0
+
+    def parameters(self) -> Array:
+        """Return each fit's coefficients and variances, in the order of `variances`."""
+        data, fit, (rows, columns) = self.data, self.fit, self.data.free_entries()
+        ratio, scale = data.z_basis @ fit.ratio @ data.z_basis.T, fit.sigma2_e[:, None]
+        return np.hstack([fit.beta @ data.basis.T, scale * ratio[:, rows, columns], scale])
+
+    def _boundary(self) -> str | None:
+        values = np.linalg.eigvalsh(self.fit.ratio[0])
+        if (
+            self.method.level == "area"
+            and values[0] > 1e-3 * LARGEST_RATIO / self.data.layout.zz.min()
+        ):
+            return _NO_ERROR_VARIANCE
+        if values[0] > 1e-13 * values[-1]:
+            return None
+        remedy = "method='areml' of NestedErrorEBLUP or PseudoEBLUP keeps it positive."
+        return _SINGULAR if self.method.slopes else f"{NO_AREA_VARIANCE}. {remedy}"
+
+    def summary(self) -> FitSummary:
+        """Describe the fit."""
+        data, method, fit, basis = self.data, self.method, self.fit, self.data.coefficient_basis
+        size = data.population.size if data.areas is None else data.areas.size
+        finite = size is not None and data.population.fpc
+        details = {"Target": "finite-population mean" if finite else "model mean, X'b + v"}
+        if method.level == "area":
+            details["Fitted to"] = "area means"
+        if data.weighted:
+            details["Survey weights"] = "Yes" if method.pseudo else "direct and GREG only"
+        if data.population.error_var is not None:
+            details["Error variances"] = "unequal"
+        return FitSummary(
+            method.name,
+            basis @ fit.beta[0],
+            basis @ fit.cov[0] @ basis.T,
+            bool(fit.converged[0]),
+            fit.optimizer,
+            details,
+            self._boundary(),
+            method.restricted,
+            nobs=len(data.sample.labels) if method.level == "area" else None,
+            n_units=data.sample.nobs,
+        )
+
+    def loglike(self) -> float:
+        """Return the unweighted log-likelihood at the estimates: restricted under REML."""
+        sums, restricted = (
+            self.method.data_used(self.data.layout, self.data.response),
+            self.method.restricted,
+        )
+        value = unit_loglike(*sums, self.fit.ratio[0], self.sigma2_e, restricted=restricted)
+        return in_user_units(value, self.data.basis) if restricted else value
+
+    def variances(self) -> dict[str, tuple[float, float]]:
+        """Return each variance parameter's estimate and standard error."""
+        data, method, names = self.data, self.method, self.random_names
+        cov = variance_moments(method.data_used(data.layout, data.response)[0], self.fit, method)[0]
+        rows, columns = self.data.free_entries()
+        loads = (data.z_basis @ directions(method, len(names)) @ data.z_basis.T)[:, rows, columns].T
+        se = self.sigma2_e * np.sqrt(
+            np.abs(np.append(dot(loads @ cov[:-1, :-1], loads), cov[-1, -1]))
+        )
+        labels = [
+            f"var({names[i]})" if i == j else f"cov({names[i]}, {names[j]})"
+            for i, j in zip(rows, columns, strict=True)
+        ]
+        values = [*self.cov_re.to_numpy()[rows, columns].tolist(), self.sigma2_e]
+        labels = [*(labels if method.slopes else ["sigma2_v"]), "sigma2_e"]
+        return dict(zip(labels, zip(values, se.tolist(), strict=True), strict=True))
+
+    def predictor(self, areas: Areas, which: str = "eblup") -> UnitPredictor:
+        """Return an estimator for a table of areas; for "direct", the EBLUP."""
+        data, which = self.data, "eblup" if which == "direct" else which
+        return UnitPredictor(
+            data.layout, data.response, self.method, self.fit, data.target(areas), which
+        )
+
+    def direct(self, domains: Domains) -> DirectEstimates:
+        """Return the sample means, weighted if there are weights, with their design variances."""
+        data, size = self.data, domains.areas.size
+        direct = domains.direct(data.response.direct[0], data.direct_var, data.layout.n)
+        if size is None or not data.population.fpc or data.weighted:
+            return direct._replace(weighted=data.weighted)
+        left = 1 - np.nan_to_num(direct.n / size)
+        return direct._replace(variance=np.where(left == 0, 0, direct.variance * left))
+
+    def effects(self) -> AreaEffects:
+        """Return the (m, q) random effects in the user's units, and gamma."""
+        shrinkage = Shrinkage(self.data.layout, self.fit, pseudo=self.method.pseudo)
+        effects = shrinkage.effects(self.data.response)[0] @ self.data.z_basis.T
+        return AreaEffects(effects, shrinkage.gamma()[0])
+
+    def area_effects_test(self, method: str, resampling: ResamplingOptions) -> HypothesisTest:
+        """Return the F test of no random effects, with its p-value by `method`."""
+        method, data = options.choice(method, "method", ("f", "bootstrap")), self.data
+        plan = resampling.plan((method,))
+        (statistic,), between, within = ancova_f_test(data.layout, data.response)
+        pvalue = special.fdtrc(between, within, statistic)
+        if method == "bootstrap":
+            y = self.data.sample.require_rows("The bootstrap test").y
+            draw = partial(permuted_f_statistics, data.units(), y)
+            pvalue = bootstrap_pvalue(draw, statistic, block_size(len(y)), plan)
+        return HypothesisTest(float(statistic), (between, within), float(pvalue))
+
+    def contextual_test(self, terms: Any) -> HypothesisTest:
+        """Return the Wald F test of the population means of some terms."""
+        data, design = self.data, self.data.sample.design
+        present = list(data.population.contextual)
+        if terms is not None:
+            columns = design.columns_of(terms, "terms")
+        else:
+            columns = present or data.population.varying_columns()
+        if not columns:
+            raise InputError(
+                "No covariate varies within areas, so there is no contextual effect to test."
+            )
+        added = [k for k in columns if k not in present]
+        data = data.with_context(added) if added else data
+        method = self.method.replace(name="reml", level="unit")
+        fit = fit_units(data.layout, data.response, method)
+        rows = data.basis[[len(design.names) + (present + added).index(k) for k in columns]]
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        effect = rows @ fit.beta[0]
+        statistic = float(effect @ np.linalg.solve(rows @ fit.cov[0] @ rows.T, effect)) / len(rows)
+        df = max(len(data.layout.n) - len(data.basis) + len(data.layout.within), 1)
+        return HypothesisTest(
+            statistic, (len(rows), df), float(special.fdtrc(len(rows), df, statistic))
+        )
