@@ -162,11 +162,11 @@ def test_remove_data_at_area_level():
 
 
 @pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("format*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+    "path", sorted(FIXTURES.glob("format*/*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 @few_areas
 def test_files_of_released_formats_open_whole(path):
-    results, values = saestat.load(path), json.loads(path.with_suffix(".json").read_text())
+    results, values = saestat.load(path.with_suffix(".pickle")), json.loads(path.read_text())
     close(results.params, values["params"], 1e-9)
     close(results.predict(), values["estimate"], 1e-9)
     assert "Converged" in results.summary().as_text()

@@ -1,0 +1,1 @@
+"""Stored outputs and public names, against which every change is checked; see generate.py."""
