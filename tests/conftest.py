@@ -1,8 +1,10 @@
 import os
 
-from cases import case, unit_case  # noqa: F401
+import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+
+from tests.helpers.cases import BASIC, make
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The matrices are small, so BLAS threads only get in the way of parallel tests.
@@ -17,3 +19,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=BASIC)
+def case(request):
+    """Each of the basic models. In contract/ this fixture gives every model."""
+    return make(request.param)
+
+
+@pytest.fixture(params=BASIC[1:])
+def unit_case(request):
+    return make(request.param)

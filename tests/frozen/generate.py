@@ -1,6 +1,6 @@
 """Store outputs anew, after a deliberate correction or for a new model.
 
-    cd tests && python -m frozen.generate 'FayHerriot.log/mse.*' 'EBP*/summary'
+    python -m tests.frozen.generate 'FayHerriot.log/mse.*' 'EBP*/summary'
 
 Patterns are matched against "group/output", the ids of test_outputs.py. Without a pattern
 only entries that are not yet stored are written. The pattern "surface" stores the public names:

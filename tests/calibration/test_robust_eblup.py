@@ -1,0 +1,19 @@
+"""The robust EBLUP's gain and MSE in simulations with outliers."""
+
+import pytest
+
+from saestat import RobustEBLUP
+from tests.benchmarks import model_failures as failures
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "most"), [("clean", 1.08), ("symmetric", 0.7), ("one_sided", 0.7), ("keyed", 0.1)]
+)
+def test_gain_over_the_eblup_and_honest_mse(case, most):
+    table = failures.outlier_study(RobustEBLUP, case, 30, n_boot=10, normal=False)
+    assert table.at["plain", "mse"] < most * table.at["eblup", "mse"]
+    # 1,200 errors put the true MSE within about 6%, and the bootstrap is up to 7% short.
+    assert table.loc[["plain", "corrected"], "ratio"].between(0.8, 1.2).all()
+    if case == "one_sided":
+        assert table.at["plain", "bias"] < table.at["corrected", "bias"] < 0

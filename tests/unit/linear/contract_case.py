@@ -1,0 +1,15 @@
+from saestat import NestedErrorEBLUP, PseudoEBLUP, TwoLevelModel
+from tests.helpers.cases import Case
+from tests.helpers.support import fit
+
+
+def unweighted(case):
+    """The pseudo-EBLUP's coefficients are weighted, and its likelihood is not."""
+    return fit(NestedErrorEBLUP.from_formula("y ~ x", case.data, area="area"), "ml")
+
+
+CASES = [
+    Case(NestedErrorEBLUP, "pop_means", {"pop_size": "N"}),
+    Case(PseudoEBLUP, "pop_means", {"weights": "w"}, ml_fit=unweighted),
+    Case(TwoLevelModel, "pop_means", {"pop_size": "N"}),
+]

@@ -1,0 +1,11 @@
+from saestat import SplineEBLUP
+from tests.helpers.cases import Case
+
+CASES = [
+    Case(
+        SplineEBLUP,
+        "census",
+        {"spline": "x", "knots": [2.0, 3.0, 4.0]},
+        lacks={"analytic_mse", "jackknife"},
+    )
+]
