@@ -161,7 +161,7 @@ def test_jackknife_and_moment_matching_under_skewed_errors():
 
 @pytest.mark.parametrize("slope", [0, 0.7])
 def test_moment_matching_recovers_the_kurtosis(slope):
-    from saestat._numerics.unit.draws import excess_kurtosis
+    from saestat.unit._linear.bootstrap import excess_kurtosis
 
     # Uniform effects have an excess kurtosis of -1.2, and Laplace errors of 3.
     rng, area = np.random.default_rng(0), np.repeat(np.arange(20_000), 5)
@@ -170,7 +170,7 @@ def test_moment_matching_recovers_the_kurtosis(slope):
     results = TwoLevelModel.from_formula(
         "y ~ x", {"y": y, "x": x, "area": area}, area="area", re_formula="x" if slope else "1"
     ).fit()
-    found = excess_kurtosis(results._spec.units(""), y[None], results._outcome.fit)
+    found = excess_kurtosis(results.model._data.units(), y[None], results._state.fit)
     np.testing.assert_allclose(np.ravel(found), [-1.2, 3], atol=0.3)
 
 

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 
 import saestat
 from saestat import FayHerriot, InputError, NestedErrorEBLUP, PseudoEBLUP, TwoLevelModel, datasets
-from saestat._numerics import checks
-from saestat._numerics.unit import checks as unit_checks
+from saestat._diagnostics import statistics as checks
+from saestat.unit._linear import residuals as unit_checks
 from tests.calibration.diagnostics_size_power import ring
 from tests.helpers.support import close, fit, ignoring, random_areas, random_units
 

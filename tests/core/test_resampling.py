@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from saestat import ConvergenceWarning, FayHerriot, InferenceWarning, InputError, NestedErrorEBLUP
-from saestat._numerics.area import predictor as area_predictor
-from saestat._numerics.unit.reduce import Units
+from saestat.area._fay_herriot import predictor as area_predictor
+from saestat.unit._linear.sufficient_stats import UnitDesign
 from tests.helpers.cases import make
 from tests.helpers.support import close, random_areas, random_units
 
@@ -129,7 +129,7 @@ def test_sufficient_statistics_and_units_give_the_same_bootstrap(monkeypatch):
         **k,
     ).fit()
     by_units, plain = build(error_var="k2").mse(method="bootstrap", n_boot=20_000, rng=0), build()
-    monkeypatch.delattr(Units, "reduce")
+    monkeypatch.delattr(UnitDesign, "reduce")
     close(plain.mse(method="bootstrap", n_boot=20_000, rng=0), by_units, 4 * np.sqrt(4 / 20_000))
 
 

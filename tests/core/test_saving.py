@@ -9,7 +9,7 @@ import pytest
 
 import saestat
 from saestat import FormatError, InputError
-from saestat._base import state
+from saestat._saving import codec as state
 from tests.helpers.cases import make
 from tests.helpers.support import ROOT, close
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import saestat
 from saestat import FayHerriot, InputError, NestedErrorEBLUP, TwoLevelModel, datasets
-from saestat._base import selection
-from saestat._numerics.fence import Wald, adaptive_fence
+from saestat._core import selection
+from saestat._inference.fence import Wald, adaptive_fence
 from tests.core.support import area_model, noisy, unit_model
 from tests.helpers.support import close, fit, ignoring, random_areas, random_units
 
@@ -47,7 +47,7 @@ def test_exhaustive_search_equals_fitting_every_formula(make, criterion):
 
 def test_stepwise_search_can_take_a_term_back():
     scores = {"abc": 10, "bc": 9, "c": 8, "ac": 9.5, "cd": 7, "abcd": 11, "": 20}
-    terms = selection.Terms(area_model("y ~ x + a + b + size")._spec.sample, None, [])
+    terms = selection.Terms(area_model("y ~ x + a + b + size")._data.sample, set(), [])
     letters = {"x": "a", "a": "b", "b": "c", "size": "d", "Intercept": ""}
 
     class Scored:

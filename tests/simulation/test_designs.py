@@ -16,7 +16,7 @@ from saestat.simulation import (
     Stratified,
     simulate,
 )
-from saestat.simulation._population import Universe
+from saestat.simulation._population import SimulationPopulation
 from tests.helpers.support import close
 from tests.simulation.support import (
     UNITS,
@@ -25,7 +25,9 @@ from tests.simulation.support import (
 
 
 def draw(design, data, size=20_000):
-    return design._bind(Universe(data, "y", "area", None))(np.random.default_rng(0), size)
+    return design._bind(SimulationPopulation(data, "y", "area", None))(
+        np.random.default_rng(0), size
+    )
 
 
 def samples(**keywords):

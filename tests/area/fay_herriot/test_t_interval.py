@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 from saestat import FayHerriot
-from saestat._numerics.area.estimated import moderate, variance_quality
+from saestat.survey._smoothing.fit import shrink_variances_eb
+from saestat.survey._variance import variance_quality
 from tests.helpers.support import close, fit, random_areas
 
 
@@ -27,7 +28,7 @@ def test_moderation_recovers_the_prior_and_gives_exact_t_pivots():
     df = rng.integers(2, 12, m).astype(float)
     true = 3 * 8 / rng.chisquare(8, m) / (df + 1)
     quality = np.column_stack([df + 1, np.full(m, 0.8), df])
-    (d,), (total,) = moderate((0.8 * true * rng.chisquare(df) / df)[None], quality)
+    (d,), (total,) = shrink_variances_eb((0.8 * true * rng.chisquare(df) / df)[None], quality)
     close(total - df, 8, rtol=0.1)
     assert (
         stats.kstest(stats.t.cdf(rng.normal(0, np.sqrt(true / d)), total), "uniform").pvalue > 0.01

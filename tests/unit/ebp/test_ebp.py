@@ -312,10 +312,12 @@ def test_bootstrap_with_weights_and_an_area_of_one_unit(name):
 
 
 def test_the_transformation_is_estimated_in_every_replicate(monkeypatch):
-    from saestat._numerics.poverty.transform import Family
+    from saestat.unit._ebp.fit import BoxCoxSpec
 
-    results, powers, original = ebp(transformation="boxcox"), [], Family.fit
-    monkeypatch.setattr(Family, "fit", lambda *args: powers.append(original(*args)) or powers[-1])
+    results, powers, original = ebp(transformation="boxcox"), [], BoxCoxSpec.fit
+    monkeypatch.setattr(
+        BoxCoxSpec, "fit", lambda *args: powers.append(original(*args)) or powers[-1]
+    )
     results.mse(n_boot=3, rng=0)
     assert len({transform.power for transform in powers}) == 3
 

@@ -42,7 +42,7 @@ def test_a_dask_census_on_a_cluster_gives_the_in_memory_result(tmp_path, monkeyp
     }
     with distributed.LocalCluster(**cluster) as local, distributed.Client(local):
         # The workers are other processes, so this would catch rows that came back to this one.
-        monkeypatch.setattr("saestat._inputs.census_rows.Census", None)
+        monkeypatch.setattr("saestat.unit._ebp.census_dask.Census", None)
         results = ebp(census=dd.read_parquet(tmp_path), **keywords)
         pd.testing.assert_frame_equal(
             results.get_prediction(**chosen).summary_frame(),
@@ -95,12 +95,15 @@ def test_parallel_replicates_shuffle_a_dask_census_once(racing_threads, monkeypa
 
 
 def test_a_large_shuffled_census_is_sorted_stably_and_shared_between_workers():
-    from saestat._numerics.poverty.census import Part
+    from saestat.unit._ebp.census import CensusPart
 
     rng = np.random.default_rng(0)
     census = pd.DataFrame({"area": rng.integers(30, size=210_000), "x": rng.normal(size=210_000)})
     area, x = census["area"].to_numpy(), census["x"].to_numpy()
-    part, order = Part.of(area, 30, x[:, None].copy(), line=x), np.argsort(area, kind="stable")
+    part, order = (
+        CensusPart.of(area, 30, x[:, None].copy(), line=x),
+        np.argsort(area, kind="stable"),
+    )
     close([part.x[:, 0], part.line], [x[order], x[order]], 0)
 
     survey = census[:300].assign(y=np.exp(x[:300] + area[:300] % 3 + rng.normal(size=300)))

@@ -15,7 +15,7 @@ from saestat import (
     PseudoEBLUP,
     TwoLevelModel,
 )
-from saestat._numerics.unit import slopes
+from saestat.unit._linear import random_slopes as slopes
 from tests.helpers import dense
 from tests.helpers.support import close, fit, ignoring, random_units
 from tests.unit.linear.support import FORMULA, design
@@ -51,8 +51,8 @@ def test_two_level_gradient_is_the_numerical_one(re_cov, adjusted):
     model = TwoLevelModel.from_formula(
         "y ~ x + w", random_units(1, slope=1)[0], area="area", re_cov=re_cov
     )
-    deviance = slopes.Deviance(model._spec.layout, model._spec.response, restricted=True)
-    search = slopes.Search(deviance, model._method("reml").axes, adjusted)
+    deviance = slopes.Deviance(model._data.layout, model._data.response, restricted=True)
+    search = slopes.CovarianceSearch(deviance, model._data.method("reml").axes, adjusted)
     theta = np.linspace(0.5, 1.5, len(search.free[0]))
     numerical = numdiff.approx_fprime(theta, lambda t: search.objective(t)[0], centered=True)
     close(search.objective(theta)[1], numerical, 1e-6, 1e-8)

@@ -105,7 +105,7 @@ class Dense:
 def test_estimates_and_bootstrap_match_dense_formulas(results):
     estimate, cov = Dense(results).blup()
     close(results.predict(), estimate)
-    close(results._job("mse", None, "eblup", False, {}).predictor.leading(), np.diag(cov))
+    close(results._prediction({}).predictor.mse_at_known_params(), np.diag(cov))
     # The bootstrap adds the small cost of estimating the variances.
     ratio = results.mse(n_boot=400, rng=0) / np.diag(cov)
     assert 0.98 < ratio.mean() < 1.12 and ratio.between(0.8, 1.35).all()
