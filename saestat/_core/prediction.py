@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._inference.bootstrap import bootstrap_mse, bootstrap_pivots
 from .._inference.fit_summary import AreaEffects, DirectEstimates
+from .._inference.integrated import VariancePosterior
 from .._inference.intervals import Interval
 from .._inference.jackknife import jackknife_mse
 from .._inference.parallel import ResamplingPlan
@@ -27,6 +28,9 @@ from .domains import Domains
 
 # The MSE and interval methods of one call.
 Methods = tuple[str, ...]
+# The intervals that start from the MSE; the others rest on a fit of their own.
+_FROM_MSE = ("integrated", "normal")
+_RESAMPLED = (*BOOTSTRAPS, "jackknife")
 
 
 @dataclass(frozen=True)
@@ -159,50 +163,74 @@ class Prediction:
         predictor, plan = self.prepare(name)
         return self.checked(_compute_mse(predictor, name, plan)) * self.factor**2
 
-    def interval_method(self, name: str) -> str:
-        """Return the interval method asked for."""
+    @cached_property
+    def _posterior(self) -> VariancePosterior | None:
+        """The errors at other variances, on the scale on which intervals are formed."""
+        return self.predictor.on_model_scale().variance_posterior()
+
+    def interval_method(self, name: str | None, mse: Any = None) -> str:
+        """Return the interval method asked for, or the default; ready MSEs are taken as known."""
+        if name is None:
+            return "integrated" if _is_named(mse) and self._posterior else "normal"
         predictor = self.predictor
         valid = [k for k in predictor.intervals if k != "bootstrap" or k in predictor.mse_methods]
+        if str(name).lower() not in valid and self._posterior:
+            valid.insert(0, "integrated")
         return options.choice(name, "The interval's method", valid)
 
-    def interval(self, mse: Any, method: str) -> Interval:
+    def interval(self, mse: Any, method: str | None) -> Interval:
         """Return the intervals alone."""
-        kind = self.interval_method(method)
-        if kind == "normal":
+        kind = self.interval_method(method, mse)
+        if kind in _FROM_MSE:
             return self.mse_and_interval(mse, kind)[1]
         options.inapplicable(f"to a {kind} interval, which rests on a fit of its own", mse=mse)
         return self._refitted_interval(kind, *self.prepare(kind))
 
-    def mse_and_interval(self, mse: Any, interval: str) -> tuple[Array, Interval, str]:
+    def mse_and_interval(self, mse: Any, kind: str) -> tuple[Array, Interval, str]:
         """Return the MSE, the intervals and the MSE's name; `mse` may hold ready values."""
-        kind, named = self.interval_method(interval), mse is None or isinstance(mse, str)
+        named = _is_named(mse)
         name = self.mse_method(mse, "mse") if named else "given"
         if name == "conditional":
             raise InputError("The conditional MSE can be negative, so it gives no interval or CV.")
-        predictor, plan = self.prepare(name) if kind == "normal" else self.prepare(name, kind)
+        if kind == "t" and mse is None:
+            name = "t"
+        predictor, plan = self.prepare(name) if kind in _FROM_MSE else self.prepare(name, kind)
         if named:
             values = self.checked(_compute_mse(predictor, name, plan))
         else:
             values = self._read_mse(mse) / self.factor**2
-        if kind != "normal":
+        if kind not in _FROM_MSE:
             return values * self.factor**2, self._refitted_interval(kind, predictor, plan), name
-        if caveat := predictor.interval_caveat(name):
+        if kind == "normal" and (caveat := predictor.interval_caveat(name)):
             warn(caveat, InferenceWarning)
-        ends = Interval(predictor.estimate(), np.sqrt(values))
-        if predictor.transformation and named:
-            linear = predictor.on_model_scale()
-            scale = np.sqrt(_compute_mse(linear, name, plan).values)
-            ends = Interval(linear.estimate(), scale, transformation=predictor.transformation)
-        ends = ends.replace(bounds=predictor.bounds, factor=self.factor)
-        return values * self.factor**2, ends, name
+        transformation = predictor.transformation if named else None
+        linear = predictor.on_model_scale() if transformation else predictor
+        variance = _compute_mse(linear, name, plan).values if transformation else values
+        if kind == "normal":
+            ends = Interval(linear.estimate(), np.sqrt(variance))
+        else:
+            posterior = self._posterior if named else predictor.variance_posterior()
+            assert posterior is not None
+            reference = None if name in _RESAMPLED or not named else variance
+            ends = posterior.interval(linear.estimate(), variance, reference)
+        return values * self.factor**2, self._published(ends, transformation), name
 
     def _refitted_interval(self, kind: str, predictor: Predictor, plan: ResamplingPlan) -> Interval:
         if kind == "bootstrap":
             ends = _bootstrap_interval(predictor.on_model_scale().refit_positive(), plan)
         else:
             ends = take(predictor.t_intervals(), 0)
+        return self._published(ends, predictor.transformation)
+
+    def _published(self, ends: Interval, transformation: str | None) -> Interval:
+        """Return the interval on the scale that was asked for, and holding the estimate."""
+        predictor = self.predictor
+        centred = transformation is None and ends.pivots is None
         return ends.replace(
-            transformation=predictor.transformation, bounds=predictor.bounds, factor=self.factor
+            transformation=transformation,
+            bounds=predictor.bounds,
+            factor=self.factor,
+            estimate=ends.centre if centred else predictor.estimate(),
         )
 
     def _read_mse(self, mse: Any) -> Array:
@@ -213,6 +241,10 @@ class Prediction:
         if (values < 0).any():
             raise InputError(f"mse is negative for {where(values < 0)}.")
         return values
+
+
+def _is_named(mse: Any) -> bool:
+    return mse is None or isinstance(mse, str)
 
 
 def _compute_mse(predictor: Predictor, method: str, plan: ResamplingPlan) -> MSEResult:

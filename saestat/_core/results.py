@@ -168,13 +168,14 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
     def _prediction(self, arguments: Mapping[str, Any]) -> Prediction:
         return Prediction(self, self._request(arguments))
 
-    def _estimates(self, prediction: Prediction, mse: Any, interval: str) -> AreaEstimates:
+    def _estimates(self, prediction: Prediction, mse: Any, interval: str | None) -> AreaEstimates:
         domains, request = prediction.domains, prediction.request
-        values, ends, method = prediction.mse_and_interval(mse, interval)
+        kind = prediction.interval_method(interval, mse)
+        values, ends, method = prediction.mse_and_interval(mse, kind)
         made = Provenance(
             request.which,
             method,
-            interval.lower(),
+            kind,
             request.total,
             domains.indicators,
             domains.stacked,
@@ -394,7 +395,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         alpha: float = 0.05,
         *,
         which: str = "params",
-        method: str = "normal",
+        method: str | None = None,
         exog: Any = None,
         mse: Any = None,
         n_boot: int | None = None,
@@ -410,13 +411,16 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         alpha : float
             0.05 gives 95% intervals.
         which : {"params", "areas"}
-        method : {"normal", "bootstrap", "t"}
-            "normal" is the estimate plus or minus z root MSE. "bootstrap" is the calibrated
+        method : {"integrated", "normal", "bootstrap", "t"}, optional
+            "integrated", the default, allows for the uncertainty of the area variance by
+            integrating over it. It holds the "normal" interval, the estimate plus or minus
+            z root MSE, and tends to it as the areas grow many. "bootstrap" is the calibrated
             interval of Chatterjee, Lahiri and Li (2008). It rests on an adjusted REML fit,
             whose variances are never zero, whatever the method of this fit. So does "t",
             Fay-Herriot's interval for sampling variances that are themselves estimates.
         mse : str or Series, optional
-            The MSE method of a normal interval, or MSEs already computed.
+            The MSE method of an integrated or a normal interval, or MSEs already computed.
+            With those the default interval is the normal one, as it is for direct estimates.
         exog, n_boot, rng, n_jobs, progress, total
             As in `mse`.
 
@@ -435,7 +439,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         *,
         which: str = "eblup",
         mse: Any = None,
-        interval: str = "normal",
+        interval: str | None = None,
         n_boot: int | None = None,
         rng: Any = None,
         n_jobs: int = 1,
@@ -448,8 +452,9 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         ----------
         mse : str or Series, optional
             A method of `mse`, or MSEs already computed.
-        interval : str
-            A method of `conf_int`.
+        interval : str, optional
+            A method of `conf_int`. Every interval holds its estimate. With "t", the default
+            MSE is the one on which that interval rests.
         exog, which, n_boot, rng, n_jobs, progress, total
             As in `mse`.
 

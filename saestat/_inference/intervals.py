@@ -31,6 +31,10 @@ class Interval(Record):
         Multiplies the ends; population sizes turn means into totals.
     symmetric : bool
         The pivot is known to be symmetric, so both tails estimate one quantile.
+    least : ndarray, optional
+        The interval holds the normal one of this scale.
+    estimate : ndarray, optional
+        The interval reaches this value on the original scale, if it is not centred there.
     """
 
     centre: Array
@@ -41,6 +45,8 @@ class Interval(Record):
     bounds: tuple[float, float] = UNBOUNDED
     factor: Array | float = 1.0
     symmetric: bool = False
+    least: Array | None = None
+    estimate: Array | None = None
 
     def ends(self, alpha: float) -> Array:
         """Return the (2, ..., areas) lower and upper ends at level 1 - alpha."""
@@ -54,10 +60,29 @@ class Interval(Record):
             else:
                 quantiles = np.quantile(self.pivots, levels, axis=0, method="weibull")
         elif self.df is not None:
-            quantiles = special.stdtrit(self.df, stacked)
+            upper = _student_quantile(self.df, 1 - alpha / 2)
+            quantiles = np.stack([upper, -upper])
         else:
             quantiles = special.ndtri(stacked)
-        ends = self.centre - self.scale * quantiles
+        errors = self.scale * quantiles
+        if self.least is not None:
+            errors = np.sign(quantiles) * np.maximum(
+                np.abs(errors), self.least * special.ndtri(levels[0])
+            )
+        ends = self.centre - errors
         if self.transformation is not None:
             ends = TRANSFORMATIONS[self.transformation].inverse(ends)
-        return np.clip(ends, *self.bounds) * self.factor
+        ends = np.clip(ends, *self.bounds)
+        if self.estimate is not None:
+            ends = np.stack(
+                [np.minimum(ends[0], self.estimate), np.maximum(ends[1], self.estimate)]
+            )
+        return ends * self.factor
+
+
+def _student_quantile(df: Array, level: float) -> Array:
+    """Return Student's quantile; for many df by Fisher's (1925) series, which is much faster."""
+    z = special.ndtri(level)
+    quantile = z + (z**3 + z) / (4 * df) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * df**2)
+    quantile[df < 2000] = special.stdtrit(df[df < 2000], level)
+    return quantile

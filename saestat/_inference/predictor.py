@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.record import Array, join, take
+from .integrated import VariancePosterior
 from .intervals import UNBOUNDED, Interval
 from .parallel import ResamplingPlan
 
@@ -119,7 +120,8 @@ class Predictor(ABC):
     mse_methods : tuple of str
         The MSE methods with a valid theory, the default first.
     intervals : tuple of str
-        The interval methods; "bootstrap" also needs the bootstrap MSE.
+        The interval methods; "bootstrap" also needs the bootstrap MSE. A
+        `variance_posterior` adds "integrated", and makes it the default.
     bounds : tuple of float
         The range of the estimated quantity.
     transformation : str or None
@@ -187,8 +189,15 @@ class Predictor(ABC):
     def reseed(self, plan: ResamplingPlan) -> None:  # noqa: B027
         """Take the user's seed, if the estimate itself is simulated."""
 
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other plausible variances, for the default interval."""
+        return None
+
     def t_intervals(self) -> Interval:
-        """Return the (batch, areas) intervals that allow for estimated sampling variances."""
+        """Return the (batch, areas) intervals that allow for estimated sampling variances.
+
+        They are centred at the estimates, and their scale is the root of the formula MSE "t".
+        """
         raise ValueError("this estimator has no t interval")
 
     def interval_caveat(self, method: str) -> str | None:
@@ -214,9 +223,18 @@ class BatchPredictor(Predictor):
     def formula_mses(self, method: str) -> MSEResult:
         """Return the (batch, areas) MSEs of a method that needs no resampling."""
 
+    def variance_posteriors(self) -> VariancePosterior | None:
+        """Return `variance_posterior` with a leading batch axis."""
+        return None
+
     def estimate(self) -> Array:
         """Return the estimates."""
         return self.estimates()[0]
+
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other plausible variances."""
+        posteriors = self.variance_posteriors()
+        return posteriors and take(posteriors, 0)
 
     def formula_mse(self, method: str) -> MSEResult:
         """Return an MSE that needs no resampling."""

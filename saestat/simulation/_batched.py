@@ -65,20 +65,28 @@ class PredictOptions(NamedTuple):
             value = predict.get(key)
             return default if value is None else str(value).strip().lower().replace("-", "_")
 
-        which, interval = named("which", "eblup"), named("interval", "normal")
+        which, interval = named("which", "eblup"), named("interval", "integrated")
         mse = None if predict.get("mse") is False else named("mse", "analytic")
         if set(predict) - set(cls._fields) or mse not in (None, "analytic", "zero", "pretest"):
             return None
-        if which == "direct" or not (interval == "normal" or (interval, which) == ("t", "eblup")):
+        from_mse = interval in ("integrated", "normal")
+        if which == "direct" or not (from_mse or (interval, which) == ("t", "eblup")):
             return None
+        if interval == "t" and predict.get("mse") is None:
+            mse = "t"
         return cls(which, mse, interval, predict.get("pretest_alpha"))
 
     def evaluate(self, predictor: BatchPredictor, alpha: float) -> Array:
         """Return the (4, replicates, areas) estimates, MSEs and interval ends."""
         estimate = predictor.estimates()
         mse = predictor.formula_mses(self.mse).values if self.mse else np.nan * estimate
-        if self.interval == "normal":
+        if self.interval == "normal" or not self.mse:
             return with_normal_ends(estimate, mse, alpha)
+        if self.interval == "integrated":
+            posterior = predictor.variance_posteriors()
+            if posterior is None:
+                return with_normal_ends(estimate, mse, alpha)
+            return with_ends(estimate, mse, posterior.interval(estimate, mse, mse), alpha)
         interval = predictor.t_intervals()
         if np.isnan(interval.scale).any():
             raise ArithmeticError("the interval's refit did not converge")

@@ -52,6 +52,11 @@ def default_mse(results):
     return {}
 
 
+def released(results, *exog, **keywords):
+    """The table with the release's default interval."""
+    return results.get_prediction(*exog, interval="normal", **keywords)
+
+
 def summed(method, *args):
     """Seed a sum over areas where it has no analytic MSE."""
     try:
@@ -73,7 +78,7 @@ def every_variant(variant):
     return {
         "predict": lambda r: r.predict(),
         "summary": lambda r: r.summary().as_text(),
-        "new_areas": lambda r: ends(r.get_prediction(variant.new, **default_mse(r))),
+        "new_areas": lambda r: ends(released(r, variant.new, **default_mse(r))),
         "mse_components": lambda r: r.mse_components(),
         **{f"mse.{m}": partial(mse, method=m) for m in ("analytic", "bootstrap", "jackknife")},
     }
@@ -81,11 +86,11 @@ def every_variant(variant):
 
 MAIN = {
     "attributes": lambda r: attributes(r, MORE),
-    "get_prediction": lambda r: r.get_prediction(**default_mse(r)),
-    "published": lambda r: r.get_prediction(**default_mse(r)).summary().as_text(),
-    "total": lambda r: ends(r.get_prediction(total=True, **default_mse(r))),
-    "synthetic": lambda r: ends(r.get_prediction(which="synthetic", **default_mse(r))),
-    "direct": lambda r: ends(r.get_prediction(which="direct")),
+    "get_prediction": lambda r: released(r, **default_mse(r)),
+    "published": lambda r: released(r, **default_mse(r)).summary().as_text(),
+    "total": lambda r: ends(released(r, total=True, **default_mse(r))),
+    "synthetic": lambda r: ends(released(r, which="synthetic", **default_mse(r))),
+    "direct": lambda r: ends(released(r, which="direct")),
     "mse.double_bootstrap": partial(mse, method="double_bootstrap"),
     "conf_int.params": lambda r: r.conf_int(0.1),
     "conf_int.bootstrap": lambda r: r.conf_int(0.2, which="areas", method="bootstrap", **INTERVAL),
@@ -110,8 +115,8 @@ FAY_HERRIOT = {
     "conf_int.t": lambda r: bare(r.conf_int(which="areas", method="t")),
 }
 LINEAR = {
-    "greg": lambda r: ends(r.get_prediction(which="greg")),
-    "new_greg": lambda r: ends(r.get_prediction(which="new_greg")),
+    "greg": lambda r: ends(released(r, which="greg")),
+    "new_greg": lambda r: ends(released(r, which="new_greg")),
     "mse.moments": partial(mse, method="double_bootstrap", distribution="moments"),
     "test_contextual": lambda r: r.test_contextual(),
 }
@@ -119,10 +124,10 @@ INDICATORS = ["head_count", "poverty_gap", "poverty_severity", "gini", "quintile
 POVERTY = {
     "indicators": lambda r: r.predict(indicator=INDICATORS, n_draws=5),
     "indicators.mse": lambda r: r.mse(indicator=["head_count", "gini"], n_draws=3, **DRAWN),
-    "ell": lambda r: ends(r.get_prediction(which="ell", indicator="head_count", **DRAWN)),
+    "ell": lambda r: ends(released(r, which="ell", indicator="head_count", **DRAWN)),
 }
 ROBUST = {
-    "bias_correction": lambda r: ends(r.get_prediction(bias_correction=True, **DRAWN)),
+    "bias_correction": lambda r: ends(released(r, bias_correction=True, **DRAWN)),
     "bias_correction.inf": lambda r: bare(r.predict(bias_correction=np.inf)),
     "mse.genuine": partial(mse, method="bootstrap", outliers="genuine"),
     "mse.normal": partial(mse, method="bootstrap", distribution="normal"),
@@ -139,7 +144,7 @@ SPECIAL = {
     "TwoLevelModel.weights$": LINEAR,
     "EBP": POVERTY,
     "EBP$": {
-        "several": lambda r: r.get_prediction(indicator=["mean", "head_count"], **DRAWN),
+        "several": lambda r: released(r, indicator=["mean", "head_count"], **DRAWN),
         "function": lambda r: r.predict(indicator={"sd": np.std}, n_draws=5, rng=4),
         "direct.indicators": lambda r: r.predict(which="direct", indicator=INDICATORS),
         "monte_carlo_se": lambda r: r.monte_carlo_se(indicator="median", n_draws=5),
@@ -206,8 +211,8 @@ FUNCTIONS = {
     "compare.ebp": partial(compared, "EBP", "EBP.boxcox"),
     "summary.html": lambda: fitted("FayHerriot").summary().as_html(),
     "summary.latex": lambda: fitted("NestedErrorEBLUP").summary().as_latex(),
-    "to_csv": lambda: fitted("NestedErrorEBLUP").get_prediction(total=True).to_csv(digits=3),
-    "to_latex": lambda: fitted("FayHerriot").get_prediction().to_latex(),
+    "to_csv": lambda: released(fitted("NestedErrorEBLUP"), total=True).to_csv(digits=3),
+    "to_latex": lambda: released(fitted("FayHerriot")).to_latex(),
 }
 
 
@@ -219,7 +224,14 @@ def simulated(estimator, data=CENSUS, y="score", n_rep=6, **keywords):
 
 
 def simulations():
-    make, formula = simulation.Estimator, "score ~ education"
+    def make(model, *args, predict=None, **options):
+        if model is not saestat.direct_estimates:
+            options["predict"] = {"interval": "normal"} | (predict or {})
+        if predict and predict.get("mse") is False:
+            options["predict"] = predict
+        return simulation.Estimator(model, *args, **options)
+
+    formula = "score ~ education"
     strata = {"design": simulation.Stratified(5)}
     pps = {"design": simulation.PPS(5, "rooms")}
     table = AREAS.dropna().set_index("area", drop=False).rename_axis(None)
@@ -289,7 +301,7 @@ def of_file(path):
         "diagnostics": {"table": lambda d: d.table, "summary": lambda d: str(d.summary())},
         "selection": {
             "path": lambda s: {"formula": s.formula, "path": s.path},
-            "estimates": lambda s: ends(s.results.get_prediction()),
+            "estimates": lambda s: ends(released(s.results)),
         },
         "test": {"values": lambda t: t},
     }[kind]

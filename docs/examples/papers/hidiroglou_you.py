@@ -1,5 +1,7 @@
 """Hidiroglou and You (2016), Survey Methodology 42, 41-61: Tables 4.1 to 4.8, and section 5."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -9,13 +11,15 @@ from saestat.simulation import PPS, Estimator, NormalUnits, Stratified, simulate
 N_REP = 3000
 RHOS = (0.95, 0.88, 0.75, 0.51, 0.28, 0.12, 0.02)
 FH_HA = {"model": FayHerriot.from_survey, "formula": "y ~ x", "weights": "weight"}
+# The paper's intervals are the estimate plus or minus 1.96 root MSE.
+normal = partial(Estimator, predict={"interval": "normal"})
 ESTIMATORS = {
     # A unit can be drawn twice, and the paper's predictor has no finite-population correction.
-    "EBLUP": Estimator(NestedErrorEBLUP, "y ~ x", fpc=False, fit={"method": "henderson"}),
-    "Pseudo-EBLUP": Estimator(PseudoEBLUP, "y ~ x", weights="weight"),
-    "FH-SRS": Estimator(FayHerriot.from_survey, "y ~ x", method="srs"),
-    "FH-HT": Estimator(FayHerriot.from_survey, "y ~ x", weights="weight", method="ht"),
-    "FH-HA": Estimator(**FH_HA),
+    "EBLUP": normal(NestedErrorEBLUP, "y ~ x", fpc=False, fit={"method": "henderson"}),
+    "Pseudo-EBLUP": normal(PseudoEBLUP, "y ~ x", weights="weight"),
+    "FH-SRS": normal(FayHerriot.from_survey, "y ~ x", method="srs"),
+    "FH-HT": normal(FayHerriot.from_survey, "y ~ x", weights="weight", method="ht"),
+    "FH-HA": normal(**FH_HA),
     "FH-HA, t": Estimator(**FH_HA, predict={"interval": "t"}),
 }
 NAMES = list(ESTIMATORS)[:5]

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from ..._inference.integrated import VariancePosterior
 from ..._inference.predictor import BatchPredictor, MSEResult, block_size, second_order_mse
 from ..._numerics.domain_map import DomainMap
 from ..._numerics.record import Array
@@ -131,6 +134,15 @@ class AreaPredictor(BatchPredictor):
             return mse
         return mse._replace(values=self._to_original(mse.values, *self._model_scale))
 
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other variances, linearised if there is a transformation."""
+        posterior = super().variance_posterior()
+        if posterior is None or not self.transformation:
+            return posterior
+        with np.errstate(divide="ignore"):
+            slope = 1 / TRANSFORMATIONS[self.transformation].derivative(self.estimate())
+        return posterior.scaled(slope)
+
     def on_model_scale(self) -> AreaPredictor:
         """Return the predictor on the model's scale."""
-        return dataclasses.replace(self, transformation=None)
+        return dataclasses.replace(self, transformation=None) if self.transformation else self

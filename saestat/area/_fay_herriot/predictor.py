@@ -10,14 +10,24 @@ from typing import Any
 import numpy as np
 
 from ..._inference.fit_summary import AreaEffects
+from ..._inference.integrated import VariancePosterior
 from ..._inference.intervals import Interval
 from ..._inference.predictor import BootstrapSample, ErrorCovariance, MSEResult
 from ..._numerics.linalg import dot, quadratic
 from ..._numerics.profile_likelihood import Regression
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
+from ..._numerics.variance_rule import regression_rule
 from .base_predictor import AreaPredictor, DirectBatch
-from .fit import SWITCHING, AreaFit, AreaMethod, datta_hall_mandal_test, fit_areas, node_blocks
+from .fit import (
+    SWITCHING,
+    AreaFit,
+    AreaMethod,
+    coefficients,
+    datta_hall_mandal_test,
+    fit_areas,
+    node_blocks,
+)
 from .mse import conditional_mse, g1, g2, g3, g4, variance_and_bias
 from .t_interval import satterthwaite_df, shrunk_variances
 
@@ -145,6 +155,8 @@ class FayHerriotPredictor(AreaPredictor):
         """
         if method == "conditional":
             return MSEResult(self._conditional()[None])
+        if method == "t":
+            return MSEResult(self.t_intervals().scale ** 2)
         if method == "analytic":
             return super()._model_scale_mses(method)
         null, zero = (self.fit.sigma2_v == 0) | self.fit.switched, np.zeros(len(self.y))
@@ -206,8 +218,48 @@ class FayHerriotPredictor(AreaPredictor):
         """Return the predictor refitted by adjusted REML, which never gives zero."""
         return self.refit(DirectBatch(self.y, self.d, self.quality), self.positive_method)
 
+    def variance_posteriors(self) -> VariancePosterior:
+        """Return the EBLUP's errors on the model's scale at other values of A.
+
+        Estimated sampling variances are first shrunk, as for the t interval.
+        """
+        data, d, df, to_domains = self.regression, self.d, None, self.to_domains
+        if self.data.df is not None:
+            d, df = shrunk_variances(self.data, np.broadcast_to(d, self.y.shape), self.quality)
+            data = self.data.regression(self.y, d)
+        fitted = np.where(np.isinf(self.fit.sigma2_v), data.spread(), self.fit.sigma2_v)
+        nodes, weights = regression_rule(data, fitted)
+        shifts, mses, parts = [], [], []
+        for a in nodes.T:
+            beta, cov = coefficients(data, self.method, a)[:2]
+            mean, gamma = self._blup(a, beta, self.y, d)
+            mse = np.add(*self._known_terms(a, cov, gamma))
+            gamma = 0 * gamma if self.synthetic else gamma
+            if df is not None:
+                mse += g4(a, gamma, to_domains(df, fill=np.inf))
+            shifts.append(mean - self._model_scale[0])
+            mses.append(mse)
+            parts.append((gamma, cov))
+
+        def shared(node: int) -> tuple[Array, Array]:
+            gamma, cov = parts[node]
+            return self.x - gamma[0, :, None] * self._sampled_x, cov[0]
+
+        posterior = VariancePosterior(
+            weights, np.stack(shifts, 1), np.stack(mses, 1), shared=shared
+        )
+        if df is None:
+            return posterior
+        gamma = np.einsum("bk,kbi->bi", weights, [gamma for gamma, _ in parts])
+        mse = np.einsum("bk,bki->bi", weights, posterior.mse)
+        return posterior.replace(df=satterthwaite_df(mse, gamma, 0, to_domains(d * d / df)))
+
     def t_intervals(self) -> Interval:
         """Return the intervals that allow for estimated sampling variances; see `t_interval`."""
+        return self._t_intervals
+
+    @cached_property
+    def _t_intervals(self) -> Interval:
         d, df = shrunk_variances(self.data, np.broadcast_to(self.d, self.y.shape), self.quality)
         refit = self.refit(
             DirectBatch(self.y, d),
@@ -220,9 +272,12 @@ class FayHerriotPredictor(AreaPredictor):
         mse = terms["g1"] + terms["g2"] + terms.get("g4", 0)
         gamma = 0 * mse if self.synthetic else to_domains(self.gamma(fit.sigma2_v, d))
         precision = refit.regression.precision(fit.sigma2_v)
-        df = satterthwaite_df(mse, gamma, fit.sigma2_v, precision, to_domains(d * d / df))
+        var_a = 1 / (dot(precision, precision) / 2 + fit.sigma2_v**-2)
+        estimate = self._model_scale[0]
+        mse += (refit.estimates() - estimate) ** 2
+        df = satterthwaite_df(mse, gamma, var_a[:, None], to_domains(d * d / df))
         scale = np.where(fit.converged[:, None], np.sqrt(np.maximum(mse, 0)), np.nan)
-        return Interval(refit.estimates(), scale, df=df)
+        return Interval(estimate, scale, df=df)
 
     def interval_caveat(self, method: str) -> str | None:
         """Return the warning for MSEs that may collapse to the synthetic estimator's."""
@@ -230,7 +285,7 @@ class FayHerriotPredictor(AreaPredictor):
             return (
                 "Normal intervals from a pretest or zero MSE cover far too seldom when the area "
                 "variance is small (about 0.81 for a nominal 0.95, with 15 areas). Use the "
-                "bootstrap interval."
+                "default interval."
             )
         return None
 

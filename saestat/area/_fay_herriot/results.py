@@ -52,7 +52,8 @@ _ERRORS_EXPLAIN_ALL = (
 )
 _ALL_SYNTHETIC = (
     "The area variance is estimated at zero, so every estimate is synthetic and the direct "
-    "estimates get no weight. method='areml', 'areml_yl', 'reml_aml' or 'hb' keep it positive."
+    "estimates get no weight. The MSEs take that zero as known, and are too small above all for "
+    "unsampled areas. The default interval allows for a larger variance; 'normal' does not."
 )
 _KEYWORDS = {"pretest_alpha": "float, optional\n    The level of the pretest, by default 0.2."}
 
@@ -280,7 +281,7 @@ class FayHerriotResults(AreaResults):
 
     @extends(SmallAreaResults, _KEYWORDS)
     def conf_int(
-        self, alpha: float = 0.05, *, which: str = "params", method: str = "normal",
+        self, alpha: float = 0.05, *, which: str = "params", method: str | None = None,
         exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
         n_jobs: int = 1, progress: bool | None = None, total: bool = False,
         pretest_alpha: float | None = None,
@@ -289,8 +290,8 @@ class FayHerriotResults(AreaResults):
 
     @extends(SmallAreaResults, _KEYWORDS)
     def get_prediction(
-        self, exog: Any = None, *, which: str = "eblup", mse: Any = None, interval: str = "normal",
-        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False, pretest_alpha: float | None = None,
+        self, exog: Any = None, *, which: str = "eblup", mse: Any = None,
+        interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        progress: bool | None = None, total: bool = False, pretest_alpha: float | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._estimates(self._prediction(locals()), mse, interval)

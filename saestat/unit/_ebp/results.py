@@ -319,7 +319,7 @@ class EBPResults(UnitResults):
     @extends(SmallAreaResults, _KEYWORDS)
     def conf_int(
         self, alpha: float = 0.05, *, indicator: Any = None, n_draws: int | None = None,
-        distribution: str | None = None, which: str = "params", method: str = "normal",
+        distribution: str | None = None, which: str = "params", method: str | None = None,
         exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
         n_jobs: int = 1, progress: bool | None = None, total: bool = False,
     ) -> Any:  # fmt: skip
@@ -332,7 +332,7 @@ class EBPResults(UnitResults):
     def get_prediction(
         self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
         distribution: str | None = None, which: str = "eblup", mse: Any = None,
-        interval: str = "normal", n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
         progress: bool | None = None, total: bool = False,
     ) -> AreaEstimates:  # fmt: skip
         return self._estimates(self._prediction(locals()), mse, interval)
@@ -350,7 +350,7 @@ class EBPResults(UnitResults):
     @extends(SmallAreaResults, _KEYWORDS)
     def aggregate(
         self, by: Any = None, weights: Any = None, *, indicator: Any = "mean",
-        n_draws: int | None = None, distribution: str | None = None, interval: str = "normal",
+        n_draws: int | None = None, distribution: str | None = None, interval: str | None = None,
         mse: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
         progress: bool | None = None, total: bool = False,
     ) -> AreaEstimates:  # fmt: skip
@@ -370,7 +370,7 @@ class EBPResults(UnitResults):
         """
         if weights is not None:
             self._require_summable(locals(), "aggregate")
-            options.choice(interval, "With weights, interval", ("normal",))
+            options.choice(interval or "normal", "With weights, interval", ("normal",))
             return self._aggregate(locals())
         request = self._request(locals())
         domains = self._domains(request)

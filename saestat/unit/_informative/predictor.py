@@ -32,8 +32,8 @@ class PfeffermannSverchkovPredictor(UnitPredictor):
     def _predict(self, fit: UnitFit, response: ResponseSums) -> Array:
         return super()._predict(fit, response) + self._rest * self.shift
 
-    def _terms(self, fit: UnitFit) -> dict[str, Array]:
-        terms = super()._terms(fit)
+    def _fixed_terms(self, fit: UnitFit) -> dict[str, Array]:
+        terms = super()._fixed_terms(fit)
         return terms | {"g2": terms["g2"] + self._rest**2 * self.shift_var}
 
     def replicate(self, fit: UnitFit, rng: np.random.Generator, size: int) -> BootstrapSample:

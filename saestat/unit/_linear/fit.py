@@ -109,18 +109,28 @@ def fit_units(
         sigma2_e = response.rss / layout.df
         excess = data.solve(1 / data.d).rss - (layout.nobs - data.p) * sigma2_e
         ratio = np.maximum(excess / henderson_sizes(layout)[0], 0) / sigma2_e
-        converged, run = np.isfinite(ratio), CLOSED_FORM
-        solution = data.solve(data.precision(ratio))
-    else:
-        likelihood = Likelihood(data, method.name)
-        ratio, converged, run = likelihood.maximise()
-        solution = data.solve(data.precision(ratio))
-        sigma2_e = solution.rss / likelihood.df
-    beta, cov = solution.beta, solution.cov
-    if method.pseudo:
-        beta, cov = _you_rao(layout, response, ratio)
+        fit = fit_at_ratio(layout, response, method, data, ratio, sigma2_e)
+        return fit.replace(optimizer=CLOSED_FORM)
+    ratio, converged, run = Likelihood(data, method.name).maximise()
+    fit = fit_at_ratio(layout, response, method, data, ratio)
+    return fit.replace(converged=converged, optimizer=run)
+
+
+def fit_at_ratio(
+    layout: DesignSums,
+    response: ResponseSums,
+    method: UnitMethod,
+    data: Regression,
+    ratio: Array,
+    sigma2_e: Array | None = None,
+) -> UnitFit:
+    """Return the random-intercept fits at given ratios; sigma2_e is by default the likelihood's."""
+    solution = data.solve(data.precision(ratio))
+    if sigma2_e is None:
+        sigma2_e = solution.rss / Likelihood(data, method.name).df
+    beta, cov = _you_rao(layout, response, ratio) if method.pseudo else solution[:2]
     cov = cov * sigma2_e[:, None, None]
-    return UnitFit(beta, cov, ratio[:, None, None], sigma2_e, converged, optimizer=run)
+    return UnitFit(beta, cov, ratio[:, None, None], sigma2_e, np.isfinite(ratio))
 
 
 def _fit_slopes(

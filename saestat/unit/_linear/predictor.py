@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._inference.integrated import VariancePosterior
 from ..._inference.predictor import (
     BOOTSTRAPS,
     BatchPredictor,
@@ -27,6 +28,7 @@ from ..._numerics.record import Array, Record, take
 from .bootstrap import draw_effects, draw_sums, draw_units, excess_kurtosis
 from .fit import UnitFit, UnitMethod, fit_units, least_squares
 from .mse import Shrinkage, directions, estimation_terms, variance_moments
+from .posterior import node_fits
 from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
 
 
@@ -190,23 +192,33 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
 
     def _through_beta(self, shrinkage: Shrinkage, b: Array) -> Array:
         """Return how b'v moves against beta; gamma times the mean of x for an intercept."""
-        pulled = batch_matvec(self.to_domains(shrinkage.posterior[0], 0), b)
+        pulled = batch_matvec(self.to_domains(shrinkage.posterior, 1), b)
         return batch_matvec(transpose(self.to_domains(shrinkage.zx, 0)), pulled)
 
     @cached_property
     def _visible(self) -> DesignSums:
         return self.method.data_used(self.layout, self.response)[0]
 
-    def _terms(self, fit: UnitFit) -> dict[str, Array]:
-        terms = {name: values[0] for name, values in self._known_terms(fit).items()}
-        shrinkage, cov, sampling = self._shrinkage(fit), fit.cov[0], self.sampling
+    def _loading(self, fit: UnitFit) -> Array:
+        """Return how each (batch, areas) EBLUP moves with the error of beta."""
+        return self._a - self._through_beta(self._shrinkage(fit), self._b)
+
+    def _fixed_terms(self, fit: UnitFit) -> dict[str, Array]:
+        """Return the (batch, areas) terms of the MSE at known variances."""
+        terms, sampling = self._known_terms(fit), self.sampling
         if self.which == "synthetic":
             # The coefficients covary with a sampled area's effect and errors.
-            shared = self._through_beta(shrinkage, sampling.rest_z)
+            shared = self._through_beta(self._shrinkage(fit), sampling.rest_z)
             shared += sampling.fraction[:, None] * sampling.own_x
-            terms["g2"] = dot(self._a @ cov, self._a - 2 * shared)
+            terms["g2"] = dot(self._a @ fit.cov, self._a - 2 * shared)
         elif self.which == "eblup":
-            terms["g2"] = quadratic(self._a - self._through_beta(shrinkage, self._b), cov)
+            terms["g2"] = quadratic(self._loading(fit), fit.cov)
+        return terms
+
+    def _terms(self, fit: UnitFit) -> dict[str, Array]:
+        terms = {name: values[0] for name, values in self._fixed_terms(fit).items()}
+        if self.which == "eblup":
+            shrinkage = self._shrinkage(fit)
             moments = variance_moments(self._visible, fit, self.method)
             j, zz = self.to_domains(shrinkage.j[0], 0), self.to_domains(shrinkage.zz, 0)
             basis = directions(self.method, j.shape[1])
@@ -230,6 +242,20 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
     def formula_mses(self, method: str) -> MSEResult:
         """Return the analytic MSE."""
         return self._analytic_mses(self.fit)
+
+    def variance_posteriors(self) -> VariancePosterior | None:
+        """Return the errors at other ratios of the variances."""
+        if self.method.slopes:
+            return None
+        fits, weights = node_fits(self.layout, self.response, self.method, self.fit)
+        estimates = np.stack([self._predict(fit, self.response) for fit in fits], axis=1)
+        mses = np.stack([np.asarray(sum(self._fixed_terms(fit).values())) for fit in fits], axis=1)
+
+        def shared(node: int) -> tuple[Array, Array]:
+            return self._loading(fits[node])[0], fits[node].cov[0]
+
+        df = self._visible.nobs - len(self.layout.total)
+        return VariancePosterior(weights, estimates - estimates[:, :1], mses, df, shared)
 
     def replicate(self, fit: UnitFit, rng: np.random.Generator, size: int) -> BootstrapSample:
         """Draw sufficient statistics, or units if this predictor has them."""
@@ -292,7 +318,7 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
         if self.which != "eblup":
             return None
         fit = self.fit
-        loading = self._a - self._through_beta(self._shrinkage(fit), self._b)
+        loading = self._loading(fit)[0]
         direct_var = dataclasses.replace(self, which="greg").mse_at_known_params()
         bias = self._direct_x - self.target.x
         return ErrorCovariance(

@@ -188,7 +188,7 @@ class RobustResults(SmallAreaResults):
 
     @extends(SmallAreaResults, _KEYWORDS)
     def conf_int(
-        self, alpha: float = 0.05, *, which: str = "params", method: str = "normal",
+        self, alpha: float = 0.05, *, which: str = "params", method: str | None = None,
         exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
         n_jobs: int = 1, progress: bool | None = None, total: bool = False,
         bias_correction: bool | float | None = None, distribution: str | None = None,
@@ -198,10 +198,11 @@ class RobustResults(SmallAreaResults):
 
     @extends(SmallAreaResults, _KEYWORDS)
     def get_prediction(
-        self, exog: Any = None, *, which: str = "eblup", mse: Any = None, interval: str = "normal",
-        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False, bias_correction: bool | float | None = None,
-        distribution: str | None = None, outliers: str | None = None,
+        self, exog: Any = None, *, which: str = "eblup", mse: Any = None,
+        interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        progress: bool | None = None, total: bool = False,
+        bias_correction: bool | float | None = None, distribution: str | None = None,
+        outliers: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._estimates(self._prediction(locals()), mse, interval)
 
