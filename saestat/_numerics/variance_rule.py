@@ -20,7 +20,7 @@ _POINTS, _MASSES = special.roots_sh_legendre(24)
 _NEGLIGIBLE = 12.0  # the fall in the log density at which the range ends
 _MOST_ZOOMS = 8
 # With a relative standard error this small, a variance moves a 95% interval by about 0.1%.
-PRECISE = 0.025
+_PRECISE = 0.025
 
 
 def variance_rule(
@@ -70,10 +70,14 @@ def _gauss_rule(points: Array, masses: Array, size: int) -> tuple[Array, Array]:
     return nodes, vectors[:, 0] ** 2
 
 
+def is_precise(fitted: Array, precision: Array) -> Array:
+    """Tell whether variances need no rule, from the (batch, areas) values of 1 / (a + d)."""
+    return np.asarray(fitted * np.sqrt(dot(precision, precision) / 2) * _PRECISE > 1)
+
+
 def regression_rule(data: Regression, fitted: Array) -> tuple[Array, Array]:
     """Return `variance_rule` for rows of variance a + d; `fitted` alone if it is precise."""
-    w = data.precision(fitted)
-    precise = fitted * np.sqrt(dot(w, w) / 2) * PRECISE > 1
+    precise = is_precise(fitted, data.precision(fitted))
     if precise.all():
         return fitted[:, None], np.ones((len(fitted), 1))
     likelihood = Likelihood(data, "reml")

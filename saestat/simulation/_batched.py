@@ -84,8 +84,7 @@ class PredictOptions(NamedTuple):
             return with_normal_ends(estimate, mse, alpha)
         if self.interval == "integrated":
             posterior = predictor.variance_posteriors()
-            if posterior is None:
-                return with_normal_ends(estimate, mse, alpha)
+            assert posterior is not None
             return with_ends(estimate, mse, posterior.interval(estimate, mse, mse), alpha)
         interval = predictor.t_intervals()
         if np.isnan(interval.scale).any():

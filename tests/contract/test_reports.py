@@ -28,7 +28,10 @@ def test_the_table_of_estimates(case):
     if case.has("gamma"):
         close(table["gamma"], results.gamma)
     close(table["cv"], estimates.se_mean / estimates.predicted_mean)
-    close(table["ci_upper"], table["estimate"] + stats.norm.ppf(0.95) * table["se"])
+    normal = results.get_prediction(interval="normal", **keywords).summary_frame(alpha=0.1)
+    close(normal["ci_upper"], table["estimate"] + stats.norm.ppf(0.95) * table["se"])
+    assert (table["ci_upper"] >= normal["ci_upper"]).all()
+    assert (table["ci_lower"] <= normal["ci_lower"]).all()
     pd.testing.assert_frame_equal(
         results.conf_int(0.1, which="areas", **keywords), estimates.conf_int(0.1)
     )

@@ -62,7 +62,8 @@ class SpatialFayHerriotResults(AreaResults):
         if self.sigma2_v == 0:
             return (
                 "The area variance is estimated at zero, so every estimate is synthetic and rho "
-                "has no meaning. method='areml' keeps the variance positive."
+                "has no meaning. The default interval allows for a larger variance; 'normal' does "
+                "not."
             )
         cause = (
             "a smooth trend is left over, which coordinates as covariates may explain"

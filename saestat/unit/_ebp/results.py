@@ -237,7 +237,7 @@ class EBPResults(UnitResults):
             prediction.predictor.reseed(options.plan(None, rng, run.n_jobs, run.progress))
         return prediction
 
-    def _estimates(self, prediction: Prediction, mse: Any, interval: str) -> AreaEstimates:
+    def _estimates(self, prediction: Prediction, mse: Any, interval: str | None) -> AreaEstimates:
         estimates = super()._estimates(prediction, mse, interval)
         warn_of_undefined(estimates.predicted_mean, prediction.request.which)
         return estimates

@@ -62,7 +62,7 @@ class InformativeEBLUPResults(LinearUnitResults):
             details["Adjustment"] = "Pfeffermann-Sverchkov"
             details["Shift"] = "{:.4g} (se {:.2g})".format(*self.shift)
         converged = summary.converged and (weights is None or weights.converged)
-        boundary = summary.boundary and f"{NO_AREA_VARIANCE}. method='areml' keeps it positive."
+        boundary = summary.boundary and NO_AREA_VARIANCE
         return dataclasses.replace(summary, details=details, converged=converged, boundary=boundary)
 
     @property

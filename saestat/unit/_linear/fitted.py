@@ -28,7 +28,11 @@ from .fit import UnitFit, UnitMethod, ancova_f_test, at_coefficients, fit_units,
 from .mse import Shrinkage, directions, variance_moments
 from .predictor import UnitPredictor
 
-NO_AREA_VARIANCE = "The area variance is estimated at zero, so the areas' own data get no weight"
+NO_AREA_VARIANCE = (
+    "The area variance is estimated at zero, so the areas' own data get no weight. The MSEs take "
+    "that zero as known, and are too small above all for unsampled areas. The default interval "
+    "allows for a larger variance; 'normal' does not."
+)
 _NO_ERROR_VARIANCE = (
     "The error variance is estimated at zero from the area means, so the estimates are not "
     "shrunk and their MSEs are unreliable. Use level='unit'."
@@ -129,8 +133,7 @@ class LinearFit:
             return _NO_ERROR_VARIANCE
         if values[0] > 1e-13 * values[-1]:
             return None
-        remedy = "method='areml' of NestedErrorEBLUP or PseudoEBLUP keeps it positive."
-        return _SINGULAR if self.method.slopes else f"{NO_AREA_VARIANCE}. {remedy}"
+        return _SINGULAR if self.method.slopes else NO_AREA_VARIANCE
 
     def summary(self) -> FitSummary:
         """Describe the fit."""

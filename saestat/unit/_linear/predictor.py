@@ -243,10 +243,8 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
         """Return the analytic MSE."""
         return self._analytic_mses(self.fit)
 
-    def variance_posteriors(self) -> VariancePosterior | None:
+    def variance_posteriors(self) -> VariancePosterior:
         """Return the errors at other ratios of the variances."""
-        if self.method.slopes:
-            return None
         fits, weights = node_fits(self.layout, self.response, self.method, self.fit)
         estimates = np.stack([self._predict(fit, self.response) for fit in fits], axis=1)
         mses = np.stack([np.asarray(sum(self._fixed_terms(fit).values())) for fit in fits], axis=1)

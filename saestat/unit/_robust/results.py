@@ -245,8 +245,7 @@ class RobustEBLUPResults(RobustResults):
     _ESTIMATOR = HuberPredictor
 
     def _fit_summary(self) -> FitSummary:
-        boundary = f"{NO_AREA_VARIANCE} and the MSE is too small. method='areml' keeps it positive."
-        return self._robust_summary(boundary=boundary if self.sigma2_v == 0 else None)
+        return self._robust_summary(boundary=NO_AREA_VARIANCE if self.sigma2_v == 0 else None)
 
     @property
     def huber_weights(self) -> Any:

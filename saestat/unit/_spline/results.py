@@ -64,7 +64,7 @@ class SplineEBLUPResults(SmallAreaResults):
             for curve, edf in zip(self._data.curves, self.edf, strict=True)
         }
         if self._ratios[0] == 0:
-            zeros.append(f"{NO_AREA_VARIANCE}. method='areml' keeps it positive.")
+            zeros.append(NO_AREA_VARIANCE)
         straight = self.sigma2_spline.index[self._ratios[1:] == 0]
         if len(straight):
             zeros.append(

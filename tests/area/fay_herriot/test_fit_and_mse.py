@@ -129,7 +129,7 @@ def flat():
 
 
 def test_zero_variance_gives_the_gls_limit_and_one_warning(flat):
-    with pytest.warns(BoundaryWarning, match="areml") as caught:
+    with pytest.warns(BoundaryWarning, match="default interval") as caught:
         results = model(flat).fit()
     y, x, d = arrays(flat)
     assert (len(caught), results.sigma2_v, results.converged, results.singular) == (
@@ -173,9 +173,9 @@ def test_switching_methods_follow_their_definitions(flat):
 def test_normal_intervals_from_the_pretest_mse_warn():
     results = model(random_areas(1)).fit()
     with pytest.warns(InferenceWarning, match="0.81"):
-        results.conf_int(which="areas", mse="pretest")
+        results.conf_int(which="areas", mse="pretest", method="normal")
     with pytest.warns(InferenceWarning, match="0.81"):
-        results.get_prediction(mse="pretest")
+        results.get_prediction(mse="pretest", interval="normal")
 
 
 def test_a_negative_corrected_mse_falls_back_and_warns():

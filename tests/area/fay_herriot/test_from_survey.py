@@ -44,7 +44,7 @@ def test_from_survey_is_the_chain_of_steps(population, method, smooth):
         )
     )
     pd.testing.assert_frame_equal(
-        results.get_prediction().summary_frame(), by_hand.get_prediction().summary_frame()
+        *(r.get_prediction(interval="normal").summary_frame() for r in (results, by_hand))
     )
     assert ("g4" in results.mse_components()) == (smooth is None)
     close(results.predict(areas[::-1])[::-1], results.predict())

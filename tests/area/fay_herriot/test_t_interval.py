@@ -35,10 +35,13 @@ def test_moderation_recovers_the_prior_and_gives_exact_t_pivots():
     )
 
 
-def interval(frame, **options):
+def fitted(frame, **options):
     options = {"sample_size": "n", "estimated_var": True, **options}
-    results = fit(FayHerriot.from_formula("y ~ x", frame, sampling_var="v", **options))
-    return results.conf_int(which="areas", method="t").to_numpy()
+    return fit(FayHerriot.from_formula("y ~ x", frame, sampling_var="v", **options))
+
+
+def interval(frame, **options):
+    return fitted(frame, **options).conf_int(which="areas", method="t").to_numpy()
 
 
 def areas(**keywords):
@@ -71,8 +74,11 @@ def test_it_matches_a_dense_version():
     gamma, y, d, df = (np.r_[v, k, k] for v, k in ((a / (a + d), 0), (y, 0), (d, 0), (df, 1)))
     centre, b = gamma * y + (1 - gamma) * (everyone @ beta), 1 - gamma
     mse = a * b + b**2 * np.diag(everyone @ cov @ everyone.T) + 4 / df * a * gamma * b**2
+    estimate = fitted(frame).predict().to_numpy()
+    mse += (centre - estimate) ** 2
+    close(fitted(frame).get_prediction(interval="t").mse, mse, rtol=1e-6)
     half = np.sqrt(mse) * stats.t.ppf(0.975, 2 * mse**2 / (b**4 * var_a + 2 * gamma**4 * d**2 / df))
-    close(interval(frame), np.column_stack([centre - half, centre + half]), rtol=1e-6)
+    close(interval(frame), np.column_stack([estimate - half, estimate + half]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e8])

@@ -234,7 +234,7 @@ def test_a_zero_area_variance_is_a_valid_fit_with_a_remedy():
     units["y"] -= (
         (units["y"] - 2 * units["x"] - units["z"]).groupby(units["area"]).transform("mean")
     )
-    with pytest.warns(saestat.BoundaryWarning, match="areml"):
+    with pytest.warns(saestat.BoundaryWarning, match="default interval"):
         results = build(units, means).fit()
     assert results.converged and results.sigma2_v == 0 and not results.random_effects.any()
     assert (results.mse(n_boot=5, rng=1) > 0).all()
