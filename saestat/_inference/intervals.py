@@ -66,9 +66,8 @@ class Interval(Record):
             quantiles = special.ndtri(stacked)
         errors = self.scale * quantiles
         if self.least is not None:
-            errors = np.sign(quantiles) * np.maximum(
-                np.abs(errors), self.least * special.ndtri(levels[0])
-            )
+            normal = self.least * special.ndtri(stacked)
+            errors = np.where(np.abs(errors) > np.abs(normal), errors, normal)
         ends = self.centre - errors
         if self.transformation is not None:
             ends = TRANSFORMATIONS[self.transformation].inverse(ends)
