@@ -12,6 +12,7 @@ from .._inputs.messages import show
 from .._inputs.sample import Sample
 from .._numerics.direct import weighted_means
 from .._numerics.record import Array
+from .effect_sizes import AreaErrors, fisher_information
 from .linear_mixed import WhitenedModel
 from .statistics import (
     Influence,
@@ -91,22 +92,31 @@ class DiagnosticsBuilder:
         self.checks |= dict.fromkeys(names, Check.unavailable(reason))
 
     def add(
-        self, name: str, outcome: HypothesisTest | None, note: str, fault: str, lack: str = TOO_FEW
+        self,
+        name: str,
+        outcome: HypothesisTest | None,
+        effect: float,
+        note: str,
+        fault: str,
+        lack: str = TOO_FEW,
     ) -> None:
-        """Record a test, or the reason `lack` if there is none."""
-        self.checks[name] = Check(outcome, note, fault) if outcome else Check.unavailable(lack)
+        """Record a test with its effect size, or the reason `lack` if there is no test."""
+        check = Check(outcome, note, fault, effect) if outcome else Check.unavailable(lack)
+        self.checks[name] = check
 
-    def effects(self, effects: list[Array], spare: int, remedy: str) -> None:
+    def effects(self, mixed: WhitenedModel, remedy: str) -> None:
         """Check the normality of each kind of standardised effect."""
+        effects = [mixed.effects(k)[0] for k in range(len(mixed.z))]
         self.areas["std_effect"] = effects[0]
-        tests = [normality(values) if spare >= 3 else None for values in effects]
+        tests = [normality(values) if mixed.df_resid >= 3 else None for values in effects]
         outcome = strongest(tests)
         if outcome is None:
             return self.mark_unavailable(TOO_FEW, EFFECTS)
         worst = effects[int(np.argmin([test.pvalue if test else 2 for test in tests]))]
         note = describe(worst, worst, self.labels, "area")
         fault = f"The area effects do not look normal ({note}). {remedy}"
-        self.add(EFFECTS, outcome, f"{note[0].upper()}{note[1:]}.", fault)
+        effect = mixed.errors.of_information(fisher_information(worst))
+        self.add(EFFECTS, outcome, effect, f"{note[0].upper()}{note[1:]}.", fault)
 
     def goodness_of_fit(self, mixed: WhitenedModel, larger: str, smaller: str) -> None:
         """Check the size of the gaps; the remedies are for gaps that are too large or small."""
@@ -114,20 +124,22 @@ class DiagnosticsBuilder:
         if tested is None:
             equal = "with equal sampling variances, the area variance absorbs any lack of fit"
             return self.mark_unavailable(TOO_FEW if mixed.df_resid < 3 else equal, FIT)
-        outcome, factor = tested
+        outcome, factor, effect = tested
         size = f"{factor:,.2f} times the model's sampling variances"
         fault = f"The direct estimates scatter as if they had {size}. "
         note = f"The direct estimates fit best with {size}."
-        self.add(FIT, outcome, note, fault + (larger if factor > 1 else smaller))
+        self.add(FIT, outcome, effect, note, fault + (larger if factor > 1 else smaller))
 
-    def bias(self, mixed: WhitenedModel) -> None:
+    def bias(self, mixed: WhitenedModel, remedy: str) -> None:
         """Check the regression of the direct on the model estimates."""
+        outcome = mixed.bias()
         self.add(
             BIAS,
-            mixed.bias(),
+            outcome,
+            mixed.errors.of_covariates(outcome, mixed.df_resid),
             "F test of a level, a slope and a curve in the direct less the model estimates.",
             "The model estimates depart systematically from the direct ones, along a curve or "
-            "in the less precise areas. Try a transformation or a further covariate.",
+            f"in the less precise areas. {remedy}",
         )
 
     def coverage(self, gaps: Array) -> None:
@@ -143,9 +155,11 @@ class DiagnosticsBuilder:
             f"{round(count * (1 - outcome.statistic)):,} of {count:,} areas"
         )
         fault = f"{note}, most in area {_extreme(gaps, self.labels)}; 5% would be expected."
-        self.add(COVERAGE, outcome, f"{note}.", fault)
+        # In the gaps' own standard errors, which every estimator has.
+        effect = float(np.sqrt(max(np.mean(gaps[np.isfinite(gaps)] ** 2) - 1, 0)))
+        self.add(COVERAGE, outcome, effect, f"{note}.", fault)
 
-    def influence(self, influence: Influence) -> None:
+    def influence(self, influence: Influence, errors: AreaErrors) -> None:
         """Check whether one area moves the coefficients more than chance allows."""
         self.areas |= {"leverage": influence.leverage, "cooks_distance": influence.distance}
         outcome = influence.largest()
@@ -156,7 +170,12 @@ class DiagnosticsBuilder:
             f"Area {area} moves the coefficients more than chance explains. Check its data, "
             "and compare with a fit that leaves it out."
         )
-        self.add(INFLUENCE, outcome, f"Area {area} has the largest influence.", fault)
+        # Cook's distance is the squared move of the coefficients, in their standard errors.
+        # If the area's data are wrong, so is its own shrinkage.
+        moves, worst = outcome.statistic * errors.g2, np.nanargmax(influence.distance)
+        moves[worst] += errors.gap[worst] ** 2
+        effect = errors.of_moves(moves)
+        self.add(INFLUENCE, outcome, effect, f"Area {area} has the largest influence.", fault)
 
     def r_squared(self, x: Array, beta: Array, cov: Array, variance: float) -> None:
         """Record the share of the variance between areas that the covariates explain."""

@@ -7,7 +7,7 @@ Each check is written once, for those rows.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from .._inference.hypothesis_test import HypothesisTest
 from .._numerics.linalg import Gram, dot, indicator_matrix
 from .._numerics.profile_likelihood import Regression, Within
 from .._numerics.record import Array
+from .effect_sizes import AreaErrors
 from .statistics import FLAT, added_columns, chi2_test, scored
 
 
@@ -88,12 +89,34 @@ class WhitenedModel:
         The ratio Z'Py / sd(Z'Py) does not vanish with the variance. It is NaN for an area
         that a coefficient fits exactly.
         """
+        score, total, left = self._area_scores(k)
+        left = np.where(left > FLAT * total, left, np.nan)
+        return score / np.sqrt(left * self.scale), 1 - left / total
+
+    def _area_scores(self, k: int) -> tuple[Array, Array, Array]:
+        """Return Z'Py and the diagonals of Z'V^-1 Z and Z'PZ, at a scale of one."""
         z = self.z[k].T
         total = (z * z) @ self.root**2
         loads = z @ (self.basis * self.root[:, None])
-        left = total - dot(loads, loads)
-        left = np.where(left > FLAT * total, left, np.nan)
-        return z @ (self.root * self.resid) / np.sqrt(left * self.scale), 1 - left / total
+        return z @ (self.root * self.resid), total, total - dot(loads, loads)
+
+    def _errors_at(self, scale: float) -> AreaErrors:
+        """Return the areas' errors. The BLUP's MSE is D - D^2 Z'PZ, and we add 2 g3."""
+        d, (score, total, left) = self.sampling, self._area_scores(0)
+        gamma = np.clip(1 - d * total, 0, 1)
+        g2 = d * d * (total - left)
+        g3 = 2 * d * d * total**3 / (total @ total)
+        if self.df:  # the population's covariates differ from the sample's
+            g2 = g2 + d * np.sum(self.shape == 0) / (self.df + len(self.y))
+        mse = gamma * d + g2 + 2 * g3
+        return AreaErrors(
+            d * scale, gamma, d * score, d * d * left * scale, g2 * scale, mse * scale
+        )
+
+    @cached_property
+    def errors(self) -> AreaErrors:
+        """The errors of the areas' estimates, by which effect sizes are measured."""
+        return self._errors_at(self.scale)
 
     @cached_property
     def sampling(self) -> Array:
@@ -118,8 +141,8 @@ class WhitenedModel:
         added = self.root * (self.z[0] @ values)
         return added_columns(self.basis, self.resid, added[:, None], self.df_resid)
 
-    def goodness_of_fit(self) -> tuple[HypothesisTest, float] | None:
-        """Test that the sampling variances need no factor; return its estimate too.
+    def goodness_of_fit(self) -> tuple[HypothesisTest, float, float] | None:
+        """Test that the sampling variances need no factor; return it and its effect size too.
 
         A sum of squared gaps between direct and model estimates cannot be large, since the
         fitted area variance absorbs it. What can be seen is whether the gaps grow with the
@@ -150,7 +173,11 @@ class WhitenedModel:
         a, best = _least(lambda a: deviance(a, True), *ends)
         factor = data.solve(data.precision(np.array([a]))).rss[0] / df
         factor /= self.rss / self.df if self.df else 1
-        return chi2_test(max(null - best, 0.0), 1), float(factor)
+        effect = self.errors.of_refit(replace(self, a=a)._errors_at(factor * self.scale))
+        statistic = max(null - best, 0.0)
+        # Chance alone gives a statistic of 1, so that share of the squared move is noise.
+        effect *= float(np.sqrt(1 - 1 / max(statistic, 1)))
+        return chi2_test(statistic, 1), float(factor), effect
 
     def conditional_fit(self, penalties: int) -> tuple[float, float]:
         """Return the sum of squares about the fitted effects, and the trace of the hat matrix.
@@ -160,6 +187,13 @@ class WhitenedModel:
         rows = len(self.y) - penalties
         left = (self.root**2 * (1 - dot(self.basis, self.basis)))[:rows].sum()
         return float(((self.root * self.resid)[:rows] ** 2).sum() + self.rss), float(rows - left)
+
+    def neighbour_effect(self, weights: sparse.csr_array) -> float:
+        """Return the effect size of predicting each row's residual from its neighbours'."""
+        links = weights + weights.T
+        lag = (links @ self.resid) / np.maximum(links.sum(axis=1), 1e-300)
+        test = added_columns(self.basis, self.resid, lag[:, None], self.df_resid)
+        return self.errors.of_covariates(test, self.df_resid)
 
     def moran(self, weights: sparse.csr_array) -> HypothesisTest | None:
         """Test for positive autocorrelation of the standardised rows, which must be areas.

@@ -11,6 +11,13 @@ import pandas as pd
 from .._inference.hypothesis_test import HypothesisTest
 from .._report.digits import printed
 from .._report.tables import Report, Table
+from .effect_sizes import THRESHOLD
+
+_SHOWN = (("statistic", ".3f"), ("df", ".0f"), ("pvalue", ".3f"), ("effect", ".2f"))
+_LEGEND = (
+    "effect: how far the estimates or the ends of their intervals would move if the model allowed "
+    f"for the fault, in standard errors. A failure is minor if that is below {THRESHOLD:g}."
+)
 
 
 class Check(NamedTuple):
@@ -19,6 +26,7 @@ class Check(NamedTuple):
     test: HypothesisTest
     note: str
     fault: str = ""
+    effect: float = np.nan
 
     @classmethod
     def unavailable(cls, reason: str) -> Check:
@@ -29,14 +37,17 @@ class Check(NamedTuple):
 class Diagnostics:
     """The checks of a fitted model, which ``results.diagnostics()`` returns.
 
-    It prints as a table, with a line on each check that fails or is not available.
+    It prints as a table, with a line on each check that fails or is not available. The
+    failures that matter come first.
 
     Attributes
     ----------
     table : DataFrame
-        A row for each check, with the columns ``statistic, df, pvalue, passed, note``.
-        ``passed`` is missing for R-squared, which is no test, and for a check that is not
-        available.
+        A row for each check, with the columns ``statistic, df, pvalue, passed, note,
+        effect, matters``. ``effect`` is how far the estimates or the ends of their intervals
+        would move if the model allowed for the fault, in standard errors. ``matters`` marks
+        the failures with an effect of 0.3 or more. The last two and ``passed`` are missing
+        for R-squared, which is no test, and for a check that is not available.
     residuals : Series or None
         The standardised residual of each row of the sample; None after ``remove_data``.
     areas : DataFrame
@@ -72,6 +83,9 @@ class Diagnostics:
         failed = table["pvalue"] < alpha
         table["passed"] = (~failed).astype("boolean").mask(table["pvalue"].isna())
         table["note"] = [check.fault if failed[k] else check.note for k, check in checks.items()]
+        table["effect"] = [check.effect for check in checks.values()]
+        table["matters"] = ~table["passed"] & ~(table["effect"] < THRESHOLD)
+        table["matters"] = table["matters"].mask(table["passed"].isna())
         self.table, self.alpha = table, alpha
         self.residuals, self.areas, self.covariates = residuals, areas, covariates
 
@@ -80,22 +94,36 @@ class Diagnostics:
         """The names of the checks that fail."""
         return list(self.table.index[self.table["pvalue"] < self.alpha])
 
+    @property
+    def matters(self) -> list[str]:
+        """The names of the failures that would move the results, the largest effect first."""
+        if "effect" not in self.table:  # pickled by a release that had no effect sizes
+            return self.failed
+        effects = self.table.loc[self.failed, "effect"].sort_values(ascending=False, kind="stable")
+        return list(effects.index[~(effects < THRESHOLD)])
+
     def summary(self) -> Report:
         """Return the table as a statsmodels Summary, with ``as_text, as_html, as_latex``."""
+        matters, failed, sized = self.matters, self.failed, "effect" in self.table
+        order = dict.fromkeys([*matters, *failed, *self.table.index] if sized else self.table.index)
         rows, faults, gaps = [], [], dict[str, list[str]]()
-        for name, statistic, df, pvalue, passed, note in self.table.itertuples():
-            result = "" if pd.isna(passed) else "passed" if passed else "FAILED"
-            if result == "FAILED":
-                faults.append(f"{name}: {note}")
-            elif np.isnan(statistic):
+        for name in order:
+            check = self.table.loc[name]
+            result = "" if pd.isna(check["passed"]) else "passed"
+            if name in failed:
+                minor = "" if name in matters else " (minor)"
+                result = f"FAILED{minor}"
+                faults.append(f"{name}{minor}: {check['note']}")
+            elif np.isnan(check["statistic"]):
                 result = "not available"
-                gaps.setdefault(note, []).append(name)
-            p = printed(pvalue, ".3f")
-            rows.append([name, printed(statistic, ".3f"), printed(df, ".0f"), p, result])
+                gaps.setdefault(check["note"], []).append(name)
+            cells = [printed(check[column], spec) for column, spec in _SHOWN if column in check]
+            rows.append([name, *cells, result])
         title = f"Model Checks at the {100 * self.alpha:g}% Level"
-        table = Table(rows, ["", "statistic", "df", "p-value", "result"], title=title)
+        header = ["", "statistic", "df", "p-value", *(["effect"] if sized else []), "result"]
         lacking = [f"{', '.join(names)}: n{note[1:]}" for note, names in gaps.items()]
-        return Report([table], faults + lacking)
+        legend = [_LEGEND] if sized else []
+        return Report([Table(rows, header, title=title)], faults + lacking + legend)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

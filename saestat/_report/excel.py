@@ -68,7 +68,7 @@ def _estimates(sheet: Any, table: AreaTable, bold: Any) -> None:
 def _check_cell(column: str, value: Any) -> str:
     if pd.isna(value):
         return ""
-    if column == "passed":
+    if column in ("passed", "matters"):
         return "yes" if value else "no"
     if isinstance(value, str):
         return value

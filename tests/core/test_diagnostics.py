@@ -36,7 +36,8 @@ def projection(x, v):
 def unavailable(found):
     table = found.table
     lacking = table["note"].str.startswith("Not available")
-    assert table.loc[lacking, ["statistic", "pvalue", "passed"]].isna().all(axis=None)
+    assert table.loc[lacking].drop(columns="note").isna().all(axis=None)
+    assert np.isfinite(table["effect"]).equals(table["pvalue"].notna())
     assert table.loc[~lacking, "statistic"].notna().all()
     return set(table.index[lacking])
 
@@ -179,6 +180,7 @@ def test_checks_ignore_units_and_order(seed, change):
     for first, second in pairs:
         first, second = first.diagnostics(), second.diagnostics()
         close(second.table["pvalue"], first.table["pvalue"], atol=2e-4)
+        close(second.table["effect"], first.table["effect"], atol=5e-3)
         close(second.residuals.sort_index(), np.sign(change[0]) * first.residuals, atol=1e-5)
 
 
@@ -251,12 +253,29 @@ def test_weights_that_differ_only_between_areas_can_be_informative():
     assert "Informative sampling" in results.diagnostics().failed
 
 
+def test_the_failures_that_matter_come_first():
+    units, means = random_units(0, m=300, sizes=(10, 20))
+    units["y"] += 0.03 * units["x"] ** 2
+    checks = unit_fit(units, means.assign(x=means["x"] + 0.15)).diagnostics()
+    assert "Linearity" in checks.failed and "Linearity" not in checks.matters
+    assert "Covariate means" in checks.matters
+    assert checks.table["effect"][checks.matters].is_monotonic_decreasing
+    assert set(checks.table.index[checks.table["matters"].fillna(False)]) == set(checks.matters)
+    text = str(checks)
+    assert text.index("Covariate means") < text.index("Linearity") < text.index("Bias regression")
+    assert text.count("FAILED (minor)") == len(checks.failed) - len(checks.matters)
+    # Every estimate is off by 0.15 times the slope.
+    results = unit_fit(units, means)
+    moved = 0.15 * results.params["x"] * np.sqrt((1 / results.mse()).mean())
+    close(checks.table.at["Covariate means", "effect"], moved, 0.15)
+
+
 def test_printing_alpha_and_users_text():
     frame = random_areas(0).assign(area=lambda f: "<b>&_" + f["area"].astype(str))
     frame.loc[4, "y"] += 15
     results = area_fit(frame)
     found = results.diagnostics()
-    assert list(found.table.columns) == ["statistic", "df", "pvalue", "passed", "note"]
+    assert list(found.table) == ["statistic", "df", "pvalue", "passed", "note", "effect", "matters"]
     assert "Normality of area effects" in found.failed
     assert str(found).count("FAILED") == len(found.failed)
     assert "'<b>&_5'" in str(found)

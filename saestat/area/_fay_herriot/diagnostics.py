@@ -51,32 +51,38 @@ def check_areas(
     model, sigma2_v = _whitened(data, fit, covariance), float(fit.sigma2_v[0])
     effects, leverage = model.effects()
     checks.residuals = gaps = effects
-    remedy = "Check that area, or try a transformation or a further covariate."
-    checks.effects([effects], model.df_resid, remedy)
+    checks.effects(model, "Check that area's data, or add a covariate that sets it apart.")
     if data.mismeasured:
         checks.mark_unavailable(_NOISY, FIT, BIAS)
     else:
+        smaller = "Check whether the variances are too large."
+        if data.sampled.df is None:
+            smaller += " If they are raw estimates, smooth_variances() steadies them."
         checks.goodness_of_fit(
             model,
             "Check the variances for a missing design effect, or standard errors given as "
             "variances.",
-            "Check the variances, or smooth them.",
+            smaller,
         )
-        checks.bias(model)
+        checks.bias(model, "Add the square of a covariate, or a further covariate.")
         if covariance is None and np.isfinite(sigma2_v):
             gaps = dataclasses.replace(model, a=sigma2_v).effects()[0]
     checks.coverage(np.where(data.sampled.exact, np.nan, gaps))
-    checks.influence(Influence.of_rows(effects, leverage, len(summary.params)))
+    checks.influence(Influence.of_rows(effects, leverage, len(summary.params)), model.errors)
     if data.mismeasured:
         checks.mark_unavailable(_NOISY, INFLUENCE)
     sampled = np.flatnonzero(data.areas.position >= 0)
     if neighbours is not None:
         weights = read_neighbours(neighbours, data.areas.labels)[sampled][:, sampled]
+        remedy = "SpatialFayHerriot can use that."
+        if data.mismeasured or data.sampled.df is not None:
+            remedy = "Add a covariate that they share, such as the region or the coordinates."
         checks.add(
             MORAN,
             model.moran(weights),
+            model.neighbour_effect(weights),
             "One-sided test that neighbours have similar residuals.",
-            "Neighbouring areas have similar residuals. SpatialFayHerriot can use that.",
+            f"Neighbouring areas have similar residuals. {remedy}",
             "too few sampled areas are neighbours, or all are",
         )
     variance = sigma2_v if covariance is None else np.diag(covariance).mean()

@@ -1,21 +1,53 @@
-"""Warnings for the ways in which an EBP goes wrong without failing."""
+"""The checks of an EBP, and warnings for the ways in which it goes wrong without failing."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from ..._diagnostics.effect_sizes import AreaErrors
 from ..._inputs.messages import in_labels, warn
 from ..._numerics.indicators import Indicator
 from ..._numerics.record import Array
 from ...exceptions import BoundaryWarning, InferenceWarning
+from .._linear.diagnostics import LinearChecks
 from .._linear.fitted import LinearFit
 from .census_input import CensusAreas
 from .data import EBPData
 from .exact import count_outside
 from .fit import BoxCox
+
+
+def _other_transformation(data: EBPData) -> str:
+    """Return the advice to estimate what this fit's transformation holds fixed."""
+    offers = {
+        "log_shift": "transformation='log_shift' with no shift given",
+        "boxcox": "transformation='boxcox' with shift='auto' and no boxcox_lambda",
+    }
+    if data.settings.family.free is not None:
+        del offers[str(data.settings.transformation)]
+    return f"Try {', or '.join(offers.values())}."
+
+
+class EBPChecks(LinearChecks):
+    """The checks of the nested-error model on the transformed scale, with its `fitted` values."""
+
+    def __init__(self, linear: LinearFit, data: EBPData, fitted: Callable[[], Array]) -> None:
+        super().__init__(linear)
+        self.fitted = fitted
+        self.remedies = self.remedies._replace(
+            errors=f"Poverty and inequality measures rest on their law. Check that row. "
+            f"{_other_transformation(data)}",
+            curve="Add the square of a covariate.",
+        )
+
+    def _errors_effect(self, values: Array, errors: AreaErrors) -> float:
+        rows, sd = self.data.sample.require_rows(), np.sqrt(self.linear.sigma2_e)
+        on_rates = errors.of_quantiles(rows.y, self.fitted(), sd, rows.codes)
+        return max(on_rates, super()._errors_effect(values, errors))
 
 
 def _total_sd(linear: LinearFit) -> float:
@@ -27,7 +59,7 @@ def warn_of_misfit(data: EBPData, transform: BoxCox, fitted: Array, sigma2_e: fl
     if transform.at_edge:
         warn(
             f"The transformation's {data.settings.family.free} is estimated at the end of its "
-            "range. Check the residuals, and consider another transformation.",
+            f"range. Check the residuals. {_other_transformation(data)}",
             BoundaryWarning,
         )
     if transform.power is None or transform.power < 0:
@@ -40,8 +72,8 @@ def warn_of_misfit(data: EBPData, transform: BoxCox, fitted: Array, sigma2_e: fl
         warn(
             f"The model implies a mean of {implied:.4g} for the sample, whose mean is "
             f"{y.mean():.4g}, so its estimates are not to be trusted. The errors are far from "
-            "normal on this scale, often because of zeros with a small shift. Try shift='auto' "
-            "or transformation='boxcox'.",
+            "normal on this scale, often because of zeros with a small shift. "
+            f"{_other_transformation(data)}",
             InferenceWarning,
         )
 

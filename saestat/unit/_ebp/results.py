@@ -31,7 +31,13 @@ from .._linear.fitted import LinearFit
 from .._linear.results import UnitResults, UnitState
 from .census_input import CensusAreas
 from .data import EBPData
-from .diagnostics import warn_of_ceiling, warn_of_extrapolation, warn_of_misfit, warn_of_undefined
+from .diagnostics import (
+    EBPChecks,
+    warn_of_ceiling,
+    warn_of_extrapolation,
+    warn_of_misfit,
+    warn_of_undefined,
+)
 from .fit import TransformedFit
 from .predictor import EBPPredictor
 
@@ -138,6 +144,10 @@ class EBPResults(UnitResults):
                 linear.predictor(areas).estimate(), areas.position, len(sample.labels)
             )
         return DiagnosticsBuilder(sample, linear.direct(Domains.of_sample(sample)), estimate)
+
+    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
+        options.inapplicable("to a unit-level model", neighbours=neighbours)
+        return EBPChecks(self._linear, self._data, self._fitted).add_to(self._start_checks())
 
     def _finish(self) -> Any:
         warn_of_misfit(self._data, self._transform, self._fitted(), self.sigma2_e)

@@ -19,9 +19,8 @@ from ..._inference.predictor import Predictor
 from ..._inputs import options
 from ...exceptions import InputError
 from .._linear.data import UnitData
-from .._linear.diagnostics import INFORMATIVE
+from .._linear.diagnostics import INFORMATIVE, LinearChecks
 from .._linear.fit import UnitMethod, fit_units, unit_loglike
-from .._linear.fitted import NO_AREA_VARIANCE
 from .._linear.mse import Shrinkage
 from .._linear.results import LinearUnitResults, UnitState
 from .data import FUNCTIONS, InformativeData, with_column
@@ -62,8 +61,7 @@ class InformativeEBLUPResults(LinearUnitResults):
             details["Adjustment"] = "Pfeffermann-Sverchkov"
             details["Shift"] = "{:.4g} (se {:.2g})".format(*self.shift)
         converged = summary.converged and (weights is None or weights.converged)
-        boundary = summary.boundary and NO_AREA_VARIANCE
-        return dataclasses.replace(summary, details=details, converged=converged, boundary=boundary)
+        return dataclasses.replace(summary, details=details, converged=converged)
 
     @property
     def shift(self) -> pd.Series:
@@ -83,11 +81,13 @@ class InformativeEBLUPResults(LinearUnitResults):
         return PfeffermannSverchkovPredictor(*fitted, request.which, shift=shift, shift_var=se**2)
 
     def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
-        checks = super()._diagnose(neighbours)
-        checks.checks[INFORMATIVE] = checks.checks[INFORMATIVE]._replace(
-            fault="The weights still predict the response beyond g(p), so some bias may remain. "
-            "See compare_functions() and plot_functions()."
+        options.inapplicable("to a unit-level model", neighbours=neighbours)
+        model = LinearChecks(self._linear)
+        model.remedies = model.remedies._replace(
+            weights="g(p) does not remove all of that bias. Try another function, by "
+            "compare_functions(), or adjustment='pfeffermann_sverchkov'."
         )
+        checks = model.add_to(self._start_checks())
         if self._state.weights is not None:
             checks.mark_unavailable(
                 "the adjustment expects it; see test_informative()", INFORMATIVE

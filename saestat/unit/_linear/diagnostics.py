@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,7 @@ from ..._diagnostics.builder import (
     DiagnosticsBuilder,
     describe,
 )
+from ..._diagnostics.effect_sizes import AreaErrors
 from ..._diagnostics.linear_mixed import WhitenedModel
 from ..._diagnostics.statistics import strongest
 from ..._inference.fit_summary import AreaEffects
@@ -25,10 +28,46 @@ from ...exceptions import InputError
 from .data import UnitData
 from .fit import fit_units
 from .fitted import LinearFit
-from .residuals import UnitResiduals, added_within, balance, error_normality, whiten_units
+from .residuals import (
+    UnitResiduals,
+    added_within,
+    balance,
+    error_normality,
+    imbalance,
+    omitted_effect,
+    whiten_units,
+)
 from .sufficient_stats import UnitDesign
 
 LINEARITY, BALANCE, INFORMATIVE = "Linearity", "Covariate means", "Informative sampling"
+
+
+class Remedies(NamedTuple):
+    """What to do about errors that are not normal, a curve, and weights that predict y."""
+
+    errors: str
+    curve: str
+    weights: str
+
+
+def linear_remedies(linear: LinearFit, *, spline: bool = False) -> Remedies:
+    """Return the remedies that keep what this fit has: weights, slopes, splines or error_var."""
+    data, method = linear.data, linear.method
+    errors, curve = "Check that row.", "Add the square of a covariate."
+    if method.slopes or spline:
+        kept = "spline" if spline else "random slopes"
+        errors += f" If it is right, compare with RobustEBLUP, which has no {kept}."
+    elif data.weighted:
+        errors += " For a skewed response, EBP with weights= and a census transforms it."
+    else:
+        errors += " RobustEBLUP resists outliers."
+        if data.population.error_var is None:
+            errors += " For a skewed response, EBP with a census transforms it."
+            curve = "Add the square of a covariate, or use SplineEBLUP."
+    weights = "This fit ignores the weights. PseudoEBLUP and InformativeEBLUP use them."
+    if method.pseudo:
+        weights = "This fit uses the weights, which leaves a bias only where areas have few units."
+    return Remedies(errors, curve, weights)
 
 
 class LinearChecks:
@@ -40,6 +79,7 @@ class LinearChecks:
 
     def __init__(self, linear: LinearFit, penalised: Array | None = None) -> None:
         self.linear, self.penalised = linear, penalised
+        self.remedies = linear_remedies(linear, spline=penalised is not None)
         self.data, self.rows = linear.data, linear.data.sample.rows
 
     def _design(self) -> tuple[UnitDesign, Array]:
@@ -70,7 +110,7 @@ class LinearChecks:
             units, prior = self._design()
             residuals = UnitResiduals(units, self.rows.y, fit.ratio[0], prior)
         self._check_model(checks, model, residuals)
-        check_balance(checks, data)
+        check_balance(checks, data, data.coefficient_basis @ fit.beta[0], model.errors)
         if data.weighted:
             self._check_weights(checks, model, residuals)
         self._check_share(checks, fit.ratio[0] * model.scale)
@@ -82,9 +122,8 @@ class LinearChecks:
         if residuals is None:
             checks.mark_unavailable(REMOVED, ERRORS, LINEARITY)
         else:
-            _check_errors(checks, residuals, self.data.sample.require_rows().index)
-        effects = [model.effects(k)[0] for k in range(len(model.z))]
-        checks.effects(effects, model.df_resid, "Check that area, or try RobustEBLUP.")
+            self._check_errors(checks, residuals, model.errors)
+        checks.effects(model, "Check that area's data, or add a covariate that sets it apart.")
         checks.goodness_of_fit(
             model,
             "The units may be clustered within areas, or small samples may come from unusual "
@@ -92,14 +131,41 @@ class LinearChecks:
             "The sample may be stratified within areas, or the error variance may differ by area.",
         )
         if self.linear.random_names[0] == "Intercept":
-            checks.bias(model)
+            checks.bias(model, "Add an area-level covariate, such as the square of a mean.")
         else:
             checks.mark_unavailable("it needs a random intercept", BIAS)
         checks.design_coverage()
         if residuals is None:
             checks.mark_unavailable(REMOVED, INFLUENCE)
         else:
-            checks.influence(residuals.influence())
+            checks.influence(residuals.influence(), model.errors)
+
+    def _errors_effect(self, values: Array, errors: AreaErrors) -> float:
+        """Return the effect size of unit errors that are distributed like `values`."""
+        return errors.of_unit_errors(values, self.data.layout.n)
+
+    def _check_errors(
+        self, checks: DiagnosticsBuilder, residuals: UnitResiduals, errors: AreaErrors
+    ) -> None:
+        """Check the units' errors for normality, and for a curve in the fitted values."""
+        units, y = residuals.units, residuals.y
+        checks.residuals, tested = residuals.standardised(), error_normality(units, y)
+        if tested is None:
+            checks.mark_unavailable("too few units share an area", ERRORS)
+        else:
+            outcome, values = tested
+            note = describe(values, checks.residuals, self.data.sample.require_rows().index, "row")
+            fault = f"The units' errors do not look normal ({note}). {self.remedies.errors}"
+            checks.add(ERRORS, outcome, self._errors_effect(values, errors), f"S{note[1:]}.", fault)
+        square = residuals.fitted**2
+        checks.add(
+            LINEARITY,
+            added_within(units, y, square[:, None]),
+            omitted_effect(units, y, square, errors),
+            "F test of the squared regression part as a covariate, within areas.",
+            f"The response curves away from the regression. {self.remedies.curve}",
+            "the covariates take too few values within areas",
+        )
 
     def _check_weights(
         self, checks: DiagnosticsBuilder, model: WhitenedModel, residuals: UnitResiduals | None
@@ -112,16 +178,31 @@ class LinearChecks:
         mean = np.bincount(rows.codes, w) / n
         w = w / mean[rows.codes]
         added = np.column_stack([w, 1 + np.log(w), w * residuals.fitted])
-        tests = [added_within(residuals.units, rows.y, added)]
+        within, between = added_within(residuals.units, rows.y, added), None
         if self.linear.random_names[0] == "Intercept":
-            tests.append(model.association(1 + np.log(mean / mean.mean())))
+            between = model.association(1 + np.log(mean / mean.mean()))
+        # The weighted mean of the residuals within areas is the bias of ignoring the weights.
+        # Weighted area means keep about 1 / n of it, as ratio estimators.
+        resid = residuals.units.split(rows.y[None])[2][0]
+        bias = resid @ w / (n - 1).sum() / (n if self.linear.method.pseudo else 1)
+        effect = model.errors.of_moves(bias**2)
+        fault = (
+            "The weights predict the response beyond the covariates, so the model of the sample "
+            f"is not that of the population. {self.remedies.weights}"
+        )
+        if between is not None:
+            effect = float(np.hypot(effect, model.errors.of_covariates(between, model.df_resid)))
+            if within is None or between.pvalue < within.pvalue:
+                fault = (
+                    "The areas' mean weights predict their responses beyond the covariates. Add "
+                    "what sets the weights, such as the log of the area's size, as a covariate."
+                )
         checks.add(
             INFORMATIVE,
-            strongest(tests),
+            strongest([within, between]),
+            effect,
             "F tests of the weights as covariates, within and between areas.",
-            "The weights predict the response beyond the covariates, so the model of the sample "
-            "is not that of the population, and estimates that ignore the weights are biased. "
-            "PseudoEBLUP and InformativeEBLUP allow for that.",
+            fault,
             "the weights are equal, or the covariates determine them",
         )
 
@@ -156,16 +237,19 @@ class LinearChecks:
         return float(deviance + 2 * penalty)
 
 
-def check_balance(checks: DiagnosticsBuilder, data: UnitData) -> None:
+def check_balance(
+    checks: DiagnosticsBuilder, data: UnitData, beta: Array, errors: AreaErrors
+) -> None:
     """Compare the covariates' sample means with their population means."""
     rows = data.sample.rows
     if data.areas is None or rows is None:
         return checks.mark_unavailable(REMOVED if data.areas else NO_POPULATION, BALANCE)
     means = to_sampled(data.areas.x, data.areas.position, len(data.sample.labels))
-    known = ~np.isnan(means[rows.codes, 0])
+    listed = ~np.isnan(means[:, 0])
+    known = listed[rows.codes]
     means, codes = np.nan_to_num(means), rows.codes[known]
     w = rows.extras.get("weights", np.ones(len(known)))[known]
-    table, tests = {}, []
+    table, tests, moves = {}, [], np.zeros(len(means))
     for k in data.population.varying_columns():
         x = rows.x[known, k]
         test = strongest(balance(x, means[:, k], codes, w))
@@ -173,6 +257,7 @@ def check_balance(checks: DiagnosticsBuilder, data: UnitData) -> None:
             pair = np.average([x, means[codes, k]], axis=1, weights=w)
             table[data.sample.names[k]] = [*pair, test.pvalue]
             tests.append(test)
+            moves += beta[k] * imbalance(x, means[:, k], codes, w)
     if not tests:
         return checks.mark_unavailable("no covariate varies within areas", BALANCE)
     frame = pd.DataFrame.from_dict(table, "index", columns=["sample", "population", "pvalue"])
@@ -180,6 +265,7 @@ def check_balance(checks: DiagnosticsBuilder, data: UnitData) -> None:
     checks.add(
         BALANCE,
         strongest(tests),
+        errors.of_moves(np.where(listed, moves**2, np.nan)),
         f"The largest difference, in standard errors, is that of {worst!r}.",
         f"The sample and population means of {worst!r} disagree (overall, "
         f"{frame.at[worst, 'sample']:.4g} and {frame.at[worst, 'population']:.4g}). Check that "
@@ -200,30 +286,11 @@ def check_without_model(
         resid = resid / np.sqrt(data.sample.require_rows().extras.get("error_var", 1.0))
     checks.mark_unavailable(reason, ERRORS, LINEARITY)
     checks.without_model(reason, resid, effects)
-    check_balance(checks, data)
+    if data.sample.rows is None:
+        checks.mark_unavailable(REMOVED if data.areas else NO_POPULATION, BALANCE)
+        return checks
+    # The nested-error model lends the effect size its coefficients and standard errors.
+    fit = fit_units(data.layout, data.response, data.method("reml"))
+    model = whiten_units(data.layout, data.response, fit.ratio[0], data.basis[:0])
+    check_balance(checks, data, data.basis @ fit.beta[0], model.errors)
     return checks
-
-
-def _check_errors(checks: DiagnosticsBuilder, residuals: UnitResiduals, index: pd.Index) -> None:
-    """Check the units' errors for normality, and for a curve in the fitted values."""
-    units, y, few = residuals.units, residuals.y, "too few units share an area"
-    checks.residuals, tested = residuals.standardised(), error_normality(units, y)
-    if tested is None:
-        checks.mark_unavailable(few, ERRORS)
-    else:
-        note = describe(tested[1], checks.residuals, index, "row")
-        checks.add(
-            ERRORS,
-            tested[0],
-            f"S{note[1:]}.",
-            f"The units' errors do not look normal ({note}). Check that row, or try a "
-            "transformation (EBP) or RobustEBLUP.",
-        )
-    checks.add(
-        LINEARITY,
-        added_within(units, y, residuals.fitted[:, None] ** 2),
-        "F test of the squared regression part as a covariate, within areas.",
-        "The response curves away from the regression. Try a transformation, a squared term or "
-        "a spline.",
-        "the covariates take too few values within areas",
-    )

@@ -39,7 +39,7 @@ _NO_ERROR_VARIANCE = (
 )
 _SINGULAR = (
     "cov_re is estimated as singular: a variance is zero or a correlation is 1 or -1. The fit is "
-    "valid, but a smaller re_formula or re_cov='diagonal' may do as well."
+    "valid, but a smaller re_formula{} may do as well."
 )
 
 
@@ -133,7 +133,9 @@ class LinearFit:
             return _NO_ERROR_VARIANCE
         if values[0] > 1e-13 * values[-1]:
             return None
-        return _SINGULAR if self.method.slopes else NO_AREA_VARIANCE
+        if len(values) == 1:
+            return NO_AREA_VARIANCE
+        return _SINGULAR.format("" if self.data.diagonal else " or re_cov='diagonal'")
 
     def summary(self) -> FitSummary:
         """Describe the fit."""

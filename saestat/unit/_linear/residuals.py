@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._diagnostics.effect_sizes import AreaErrors
 from ..._diagnostics.linear_mixed import WhitenedModel
 from ..._diagnostics.statistics import (
     FLAT,
@@ -108,6 +109,30 @@ def added_within(units: UnitDesign, y: Array, added: Array) -> HypothesisTest | 
     whole = added if units.k is None else added / units.k[:, None]
     scores = left[0] @ new_directions(left[1:].T, whole)
     return f_test(float(scores @ scores), len(scores), float(left[0] @ left[0]), units.layout.df)
+
+
+def omitted_effect(units: UnitDesign, y: Array, added: Array, errors: AreaErrors) -> float:
+    """Return the effect size of leaving a column out of the model.
+
+    Its part within areas adds to the errors, which an estimate keeps by gamma. Its part between
+    areas adds to the effects, which an estimate misses by 1 - gamma.
+    """
+    layout, (resid, column) = units.layout, units.split(np.vstack([y, added]))[2]
+    squares = max(column @ column, 1e-300)
+    slope, within = resid @ column / squares, squares / layout.df / layout.n
+    left = added - units.x @ np.linalg.lstsq(units.x, added, rcond=None)[0]
+    between = max(np.mean((np.bincount(units.codes, left) / layout.n) ** 2 - within), 0)
+    return errors.of_moves(
+        slope**2 * (errors.gamma**2 * within + (1 - errors.gamma) ** 2 * between)
+    )
+
+
+def imbalance(x: Array, means: Array, codes: Array, weights: Array) -> Array:
+    """Return the part of a covariate's sample less its population means that `balance` tests."""
+    design = np.column_stack([np.ones(len(means)), means - means[codes].mean()])
+    root = np.sqrt(weights)
+    rows, deviation = design[codes] * root[:, None], (x - means[codes]) * root
+    return design @ np.linalg.lstsq(rows, deviation, rcond=None)[0]
 
 
 def balance(x: Array, means: Array, codes: Array, weights: Array) -> list[HypothesisTest | None]:
