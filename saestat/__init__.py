@@ -25,6 +25,7 @@ from .exceptions import (
     MissingDataError,
     SaestatWarning,
 )
+from .survey._design import SurveyDesign
 from .survey._direct import direct_estimates
 from .survey._smoothing.api import smooth_variances
 from .survey._weight_sharing.api import SharedWeights, share_weights
@@ -82,6 +83,7 @@ __all__ = [
     "SpatialFayHerriotResults",
     "SplineEBLUP",
     "SplineEBLUPResults",
+    "SurveyDesign",
     "TwoLevelModel",
     "TwoLevelResults",
     "UnitResults",

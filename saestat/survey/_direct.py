@@ -1,25 +1,28 @@
-"""Direct estimates of area means from a survey file."""
+"""Direct estimates for areas from a survey file."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._inputs import options
-from .._inputs.columns import require_finite, to_numbers
-from .._inputs.labels import code_areas
-from .._inputs.messages import in_labels, listing, warn
-from .._inputs.population import positive_by_area, require_room
+from .._inputs.messages import warn
 from .._inputs.sample import Reader
 from .._inputs.source import Source
-from .._numerics.direct import weighted_means
 from .._numerics.record import Array
 from ..exceptions import InputError
-from ._variance import domain_variances, effective_sizes, variance_quality
+from ._areas import AreaUnits, Weighting
+from ._design import SurveyDesign, one_design
+from ._precision import by_linearisation, by_replication, within_areas
+from ._read_design import DesignData, read_design, read_subset
+from ._read_statistic import Request, read_request
+from ._statistics import Mean, Total
 
 QUALITY = ("kish", "expected", "noise_df")
+_PUBLIC = ["estimate", "var", "se", "cv", "n", "effective_size"]
 
 
 @options.strict
@@ -28,6 +31,12 @@ def direct_estimates(
     y: Any,
     *,
     area: Any,
+    design: SurveyDesign | None = None,
+    subset: Any = None,
+    statistic: Any = "mean",
+    denominator: Any = None,
+    threshold: Any = None,
+    return_cov: bool = False,
     weights: Any = None,
     method: str = "hajek",
     strata: Any = None,
@@ -35,46 +44,83 @@ def direct_estimates(
     pop_size: Any = None,
     lonely_psu: str | None = None,
     missing: str = "drop",
-) -> pd.DataFrame:
-    """Estimate each area's mean from its own sample.
+) -> Any:
+    """Estimate a mean, total, ratio or indicator of each area from its own sample.
 
     Parameters
     ----------
     data : DataFrame
-        The survey, with a row for each unit.
-    y, area, weights : str, Series or array_like
-        The response, the areas (one or several columns) and the survey weights.
+        The whole survey, with a row for each unit.
+    y, area : str, Series or array_like
+        The response, and the areas (one or several columns).
+    design : SurveyDesign, optional
+    subset : str, Series or array_like, optional
+        True for the rows to estimate from. The others still count in the design, which they
+        would not if they were taken out of `data`.
+    statistic : str, float or callable
+        "mean", "total", "ratio", or an indicator of `EBP`: "head_count", "poverty_gap",
+        "poverty_severity", "gini", "quintile_share", "median", or a quantile as 0.1 or
+        "quantile_10". With replicate weights also ``function(y, weights)``, which may take
+        ``threshold`` too.
+    denominator : str, Series or array_like, optional
+        For "ratio", which is the total of `y` over the total of this.
+    threshold : float, str, Series or dict, optional
+        The poverty line: a number, a column, or one for each area. By default 60% of the
+        weighted median of all of `data`, and its sampling error is in the variances.
+    return_cov : bool
+        Also return the covariances between the areas' estimates.
+    weights, strata, psu, lonely_psu : optional
+        A short form of ``design=SurveyDesign(...)``.
     method : {"hajek", "ht", "srs"}
-        The weighted mean; the weighted total over `pop_size` (Horvitz and Thompson); or the
-        plain mean, which takes no weights.
-    strata, psu : str, list of str, Series or array_like, optional
-        The design. With either, variances are those of domain means by linearisation, with
-        PSUs nested in strata and drawn with replacement. With neither, each area is its own
-        stratum (Hidiroglou and You 2016, Table 3.1). There is no finite-population correction.
+        For means: the weighted mean; the weighted total over `pop_size` (Horvitz and
+        Thompson); or the plain mean, which takes no design.
     pop_size : str or Series, optional
         For "ht": a column that repeats each area's population size, or a Series by area.
-    lonely_psu : {"adjust", "certainty", "missing", "raise"}, optional
-        The rule for a stratum with one PSU: compare it with the mean of all PSUs; let it add
-        no variance; make its areas' variances NaN; or refuse. By default "adjust", with a warning.
     missing : {"drop", "raise"}
+        Dropped rows still count in the design, as those outside `subset` do.
 
     Returns
     -------
-    DataFrame
-        By area: ``estimate, var, se, cv, n, effective_size``. The variance of an area within
-        one PSU is NaN. ``effective_size`` is Kish's, divided by the pooled design effect of
-        any strata and PSUs.
+    table : DataFrame
+        By area: ``estimate, var, se, cv, n, effective_size``, and with `design` also ``df``.
+        The variance of an area within one PSU is NaN, except that of its total.
+        ``effective_size`` is Kish's, divided by the further design effect, pooled over areas.
+        ``df`` is the area's PSUs less its strata, and at least 1 if there is a variance; for
+        replicate weights it is Satterthwaite's value for the area.
+    cov : DataFrame
+        Areas by areas, with `return_cov`.
+
+    Notes
+    -----
+    With weights alone, each area is its own stratum (Hidiroglou and You 2016, Table 3.1),
+    except that the variance of a total allows for a random sample size in the area.
 
     Examples
     --------
-    >>> from saestat import datasets, direct_estimates
+    >>> from saestat import SurveyDesign, datasets, direct_estimates
     >>> survey, census = datasets.make_survey()
     >>> list(direct_estimates(survey, "income", area="area", weights="weight").columns)
     ['estimate', 'var', 'se', 'cv', 'n', 'effective_size']
+    >>> design = SurveyDesign("weight", strata="area")
+    >>> gini = direct_estimates(survey, "income", area="region", design=design, statistic="gini")
+    >>> bool(gini["estimate"].between(0, 1).all())
+    True
     """
-    source = Source.of_table(data).with_response(y)
-    design = {"weights": weights, "strata": strata, "psu": psu, "lonely_psu": lonely_psu}
-    return estimate_areas(source, area, method, pop_size, missing, **design).iloc[:, :6]
+    table, covariance = _estimate(
+        Source.of_table(data).with_response(y),
+        area,
+        one_design(design, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu),
+        subset,
+        read_request(statistic, method, pop_size, denominator, threshold),
+        missing,
+        covariances=options.flag(return_cov, "return_cov"),
+    )
+    public = table[_PUBLIC].copy()
+    if design is not None:
+        public["df"] = table["nominal_df"]
+    if covariance is None:
+        return public
+    return public, pd.DataFrame(covariance, table.index, table.index)
 
 
 def variance_columns(estimate: Any, variance: Array) -> dict[str, Any]:
@@ -94,115 +140,140 @@ def estimate_areas(
     pop_size: Any,
     missing: Any,
     *,
-    weights: Any,
-    strata: Any,
-    psu: Any,
-    lonely_psu: Any,
+    design: SurveyDesign | None = None,
+    subset: Any = None,
+    **short_form: Any,
 ) -> pd.DataFrame:
-    """Return the table of `direct_estimates`, and then what is known of the variances' noise.
+    """Return the areas' means of a source's response, and what is known of the variances' noise.
 
-    That is their degrees of freedom df and, for Hajek means, the columns of `variance_quality`.
+    Below, a cluster is a PSU; or a unit if the design has no PSUs; or an SSU where `fpc` says
+    that its PSU was certain. The last four columns depend on the design alone, not on y.
+
+    Returns
+    -------
+    DataFrame
+        estimate, var, se, cv, n
+            As in `direct_estimates`. `var` is NaN for an area in one cluster, and zero for
+            one whose values are all equal or that `fpc` says was enumerated.
+        effective_size
+            The units of a simple random sample that would be as precise: Kish's size with
+            any `fpc`, over the design effect pooled over areas. Infinite for an enumerated
+            area. NaN throughout if no area has a positive variance to pool.
+        df
+            The number of independent squares in `var`: the area's clusters, less the strata
+            that it fills, or less 1 if it fills none. Zero if `var` cannot be estimated, and
+            infinite for an enumerated area. With replicate weights it is `noise_df`.
+        kish
+            The size to which the true variance is about inversely proportional: Kish's
+            effective number of clusters, over 1 - f. Replicate weights hide the clusters, so
+            there it counts units. Compare it only within one table.
+        expected
+            The expectation of `var` over the true variance, for equally variable clusters.
+            It is below 1 for few clusters of unequal weight, and often above 1 for a
+            jackknife. Divide `var` by it. It means nothing where `df` is zero.
+        noise_df
+            The degrees of freedom of the chi-square that `var` resembles for normal data
+            (Bell and McCaffrey 2002): between 1 and `df`, and lower the more unequal the
+            weights. With replicate weights it comes from how they move the area's units, so
+            it exceeds neither the area's PSUs less 1 by much, nor the number of replicates.
+        nominal_df
+            The `df` that `direct_estimates` shows.
+
+        For method="ht", `kish`, `expected` and `noise_df` are df + 1, 1 and df.
     """
-    method = options.choice(method, "method", ("hajek", "ht", "srs"))
-    if method == "srs":
-        options.inapplicable(
-            "to method='srs'; use 'hajek'", weights=weights, strata=strata, psu=psu
-        )
-    if method != "ht":
-        options.inapplicable("to a method other than 'ht'", pop_size=pop_size)
-    elif weights is None or pop_size is None:
-        raise InputError("method='ht' needs weights and pop_size.")
-    if strata is None:
-        options.inapplicable("without strata", lonely_psu=lonely_psu)
+    request = read_request("mean", method, pop_size, None, None)
+    return _estimate(source, area, one_design(design, **short_form), subset, request, missing)[0]
+
+
+def read_units(
+    source: Source,
+    area: Any,
+    sample: DesignData,
+    subset: Any,
+    extras: dict[str, Any],
+    missing: Any,
+) -> tuple[Reader, AreaUnits, pd.Index]:
+    """Return the reader, the places and the area labels of the complete rows of a subset."""
     if area is None:
         raise InputError("area is needed: name the column that gives each unit's area.")
+    frame, gaps = source.frame, sample.gaps
+    if sample.replicates is not None:
+        # Taking rows copies every column, so the replicate weights are set aside first.
+        kept = np.flatnonzero(~frame.columns.isin(sample.replicates.names))
+        slim = pd.DataFrame({k: frame.iloc[:, k].array for k in kept}, frame.index, copy=False)
+        slim.columns = frame.columns[kept]
+        frame = slim
+    rows = read_subset(subset, source)
+    part = dataclasses.replace(source, frame=frame)
+    if rows is not None:
+        outside = {name: column.iloc[rows] for name, column in source.outside.items()}
+        part = dataclasses.replace(source, frame=frame.iloc[rows], rows=rows, outside=outside)
+        gaps = {name: gap[rows] for name, gap in gaps.items()}
+    reader = Reader(part, area, {"weights": sample.design.weights, **extras}, missing)
+    codes, labels = reader.units(gaps)
+    return reader, AreaUnits(reader.rows if rows is None else rows[reader.rows], codes), labels
 
-    reader = Reader(source, area, {"weights": weights}, missing)
-    stages = {"strata": strata, "psu": psu}
-    coded = {
-        name: code_areas(source.areas(spec, name))
-        for name, spec in stages.items()
-        if spec is not None
-    }
-    drawn = (
-        reader.extras["weights"] > 0 if weights is not None else np.ones(len(source.frame), bool)
+
+def _estimate(
+    source: Source,
+    area: Any,
+    design: SurveyDesign,
+    subset: Any,
+    request: Request,
+    missing: Any,
+    *,
+    covariances: bool = False,
+) -> tuple[pd.DataFrame, Array | None]:
+    request.check(design)
+    sample = read_design(design, source)
+    reader, units, labels = read_units(
+        source, area, sample, subset, request.extras(source), missing
     )
-    codes, labels = reader.units({name: values[0] < 0 for name, values in coded.items()})
-    y, w, n = reader.endog(), reader.extras.get("weights"), np.bincount(codes)
-    sizes = None if pop_size is None else _sizes(reader, pop_size, codes, labels)
+    statistic = request.statistic(source, sample, reader, units, labels)
+    full = Weighting(units, sample.weights)
+    if request.method == "ht":
+        assert isinstance(statistic, Total)
+        _warn_if_not_expanding(full.totals.sum(), statistic.sizes.sum())
+    estimate = statistic.estimate(full)
 
-    if sizes is not None and w is not None and not 0.5 < w.sum() / sizes.sum() < 2:
+    tabled = isinstance(statistic, Mean) or (request.method == "ht" and subset is None)
+    if design._weights_only and tabled:
+        assert isinstance(statistic, (Mean, Total))
+        precision = within_areas(statistic, full, estimate, covariances)
+    elif sample.replicates is None:
+        precision = by_linearisation(sample, statistic, full, estimate, covariances)
+    else:
+        precision = by_replication(sample, statistic, full, estimate, covariances)
+    variance, covariance, effective_size, support = precision
+
+    known = support.estimable
+    if request.kind == "total":
+        # The PSUs that miss the area are observations of its total too.
+        known = known | (variance > 0)
+    known = known & (np.isinf(support.df) | ~statistic.blind(estimate, variance))
+    variance = np.where(known & ~np.isnan(estimate), variance, np.nan)
+    if covariance is not None:
+        covariance[np.isnan(variance)] = covariance[:, np.isnan(variance)] = np.nan
+        np.fill_diagonal(covariance, variance)
+    if isinstance(statistic, Total):
+        support = support._replace(
+            kish=support.df + 1, expected=np.ones(len(labels)), noise_df=support.df
+        )
+    columns = {
+        "estimate": estimate,
+        **variance_columns(estimate, variance),
+        "n": units.sizes,
+        "effective_size": effective_size,
+        "df": support.df,
+        **{name: getattr(support, name) for name in QUALITY},
+        "nominal_df": np.where(np.isnan(variance), 0.0, np.maximum(support.nominal_df, 1)),
+    }
+    return pd.DataFrame(columns, labels), covariance
+
+
+def _warn_if_not_expanding(weights: float, pop_size: float) -> None:
+    if not 0.5 < weights / pop_size < 2:
         warn(
-            f"The weights add up to {w.sum():.4g} and pop_size to {sizes.sum():.4g}. method='ht' "
+            f"The weights add up to {weights:.4g} and pop_size to {pop_size:.4g}. method='ht' "
             "needs weights that expand to the population; 'hajek' takes any scale."
         )
-    estimate, variance = weighted_means(y, codes, len(n), w, sizes)
-    count, hajek, clusters = n, None, (w, codes)
-    if coded:
-        design = _design(coded, drawn, reader.rows, lonely_psu)
-        variance, count = domain_variances(y, codes, len(n), w, sizes, **design)
-        hajek = (
-            variance if sizes is None else domain_variances(y, codes, len(n), w, None, **design)[0]
-        )
-        cells, cell = np.unique(design["psu"] * len(n) + codes, return_inverse=True)
-        clusters = np.bincount(cell, w).astype(float), cells % len(n)
-    if sizes is None:
-        # Equal values must give their own mean and a variance of zero, not rounding noise.
-        one = np.empty(len(n))
-        one[codes] = y
-        equal = np.bincount(codes, y != one[codes]) == 0
-        estimate, variance = np.where(equal, one, estimate), np.where(equal, 0 * variance, variance)
-    columns = {"estimate": estimate, **variance_columns(estimate, variance), "n": n}
-    columns |= {"effective_size": effective_sizes(y, codes, w, hajek), "df": count - 1}
-    if method == "hajek" and clusters[0] is not None:
-        quality = variance_quality(clusters[0], clusters[1], len(n))
-        if coded:
-            # The design variance scales by the stratum's number of PSUs, not by the area's.
-            drawn_with = np.bincount(design["stratum"])[design["stratum"][design["psu"]]]
-            factor = np.bincount(codes, drawn_with / np.maximum(drawn_with - 1, 1)) / n
-            with np.errstate(invalid="ignore"):
-                quality[:, 1] *= factor * (count - 1) / count
-        columns |= dict(zip(QUALITY, quality.T, strict=True))
-    return pd.DataFrame(columns, labels)
-
-
-def _sizes(reader: Reader, pop_size: Any, codes: Array, labels: pd.Index) -> Array:
-    by_row = isinstance(pop_size, pd.Series) and pop_size.index.equals(reader.source.index)
-    if by_row or isinstance(pop_size, str):
-        name = pop_size if isinstance(pop_size, str) else "pop_size"
-        column = reader.source.values(pop_size, "pop_size").iloc[reader.rows]
-        values = to_numbers(column, name, reader.columns.where)
-        require_finite(values, name, reader.columns.where, "the data")
-        pop_size = np.empty(len(labels))
-        pop_size[codes] = values
-        if (values != pop_size[codes]).any():
-            place = in_labels(labels, "area", codes)(values != pop_size[codes])
-            raise InputError(f"pop_size must be constant within areas, but varies in {place}.")
-    sizes = positive_by_area(pop_size, labels, pd.DataFrame(), "pop_size")
-    require_room(sizes, np.bincount(codes), labels)
-    return sizes
-
-
-def _design(
-    coded: dict[str, tuple[Array, pd.Index]], drawn: Array, rows: Array, lonely_psu: Any
-) -> dict[str, Any]:
-    """Code the PSUs. Those whose units all lack a response were drawn too, and still count."""
-    total = len(drawn)
-    strata, names = coded.get("strata", (np.zeros(total, dtype=np.intp), pd.Index(["all"])))
-    units = coded["psu"][0] if "psu" in coded else np.arange(total)
-    drawn = drawn & (strata >= 0) & (units >= 0)
-    psu = np.full(total, -1)
-    keys, psu[drawn] = np.unique(
-        (strata.astype(np.int64) * total + units)[drawn], return_inverse=True
-    )
-    stratum = keys // total
-    rule = "adjust"
-    if lonely_psu is not None:
-        rule = options.choice(lonely_psu, "lonely_psu", ("adjust", "certainty", "missing", "raise"))
-    lonely = np.bincount(stratum, minlength=len(names)) == 1
-    if lonely.any() and "strata" in coded and (lonely_psu is None or rule == "raise"):
-        problem = f"There is a single PSU in the strata {listing(names[lonely])}"
-        if rule == "raise":
-            raise InputError(f"{problem}. Merge strata, or choose another lonely_psu rule.")
-        warn(f"{problem}; it is compared with the mean of all PSUs. lonely_psu= chooses the rule.")
-    return {"psu": psu[rows], "stratum": stratum, "lonely": rule}
