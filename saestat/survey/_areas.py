@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._numerics.record import Array
 
@@ -22,7 +23,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AreaUnits:
-    """Each unit's position in the file, in rising order, and its area. No area is empty."""
+    """Each unit's position in the file, in rising order, and its area."""
 
     rows: Array
     codes: Array
@@ -36,9 +37,22 @@ class AreaUnits:
         """Add up a value of each unit by area."""
         return np.bincount(self.codes, values)
 
+    def adder(self, values: Array) -> Any:
+        """Return the matrix that takes the units' weights to the areas' totals of `values`."""
+        return sparse.csc_array((values, *self._layout), shape=(len(self.sizes), len(values)))
+
+    @cached_property
+    def _layout(self) -> tuple[Array, Array]:
+        return self.codes.astype(np.int32), np.arange(len(self.codes) + 1, dtype=np.int32)
+
+    @cached_property
+    def counter(self) -> Any:
+        """The matrix that adds up the units' weights by area."""
+        return self.adder(np.ones(len(self.codes)))
+
     def take(self, by_row: Array) -> Array:
         """Return the units' entries of an array that covers the file."""
-        return by_row if len(by_row) == len(self.rows) else by_row[self.rows]
+        return by_row if len(by_row) == len(self.rows) else by_row.take(self.rows)
 
     def constants(self, values: Array) -> Array:
         """Return the value that all units of an area share, or NaN where they differ."""
@@ -56,6 +70,7 @@ class AreaUnits:
             order = order[np.argsort(codes[order], kind="stable")]
         starts = np.cumsum(self.sizes) - self.sizes
         waiting = np.argsort(self.sizes, kind="stable")
+        waiting = waiting[self.sizes[waiting] > 0]
         while len(waiting):
             widths = self.sizes[waiting[:cells]]
             count = max(int((np.arange(1, len(widths) + 1) * widths <= cells).sum()), 1)
@@ -71,4 +86,4 @@ class Weighting:
     def __init__(self, units: AreaUnits, by_row: Array) -> None:
         self.by_row = by_row
         self.w = units.take(by_row)
-        self.totals = units.sum(self.w)
+        self.totals = units.counter @ self.w

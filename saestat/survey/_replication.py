@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._numerics.record import Array
-from ._areas import AreaUnits, Weighting
+from ._areas import AreaUnits, Block, Weighting
 from ._statistics import Statistic
 
-_CELLS = 2**12
+# Units in a block of areas, and rows in a span of a large file.
+_CELLS = 2**11
+_SPAN = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,25 +87,41 @@ def movement(replicates: Replicates, units: AreaUnits, full: Weighting, totals: 
     gross, net, fourth = np.zeros((3, areas))
     roots = np.sqrt(replicates.factors)[:, None] / np.where(totals != 0, totals, np.inf)
     growth = totals / full.totals - 1
-    for block in units.blocks(_CELLS):
-        size, width = block.units.shape
-        gram = np.zeros(())
-        for start in range(0, width, _CELLS):
-            members, real = (part[:, start : start + _CELLS] for part in block[1:])
-            rows, w = units.rows[members].ravel(), full.w[members]
-            moves = np.empty((count, *members.shape))
-            for k in range(count):
-                moves[k] = replicates.column(k, rows).reshape(members.shape)
-            moves -= w
-            moves[:, ~real] = 0
+
+    def parts(span: slice, batch: list[Block], dtype: Any) -> Iterator[tuple[Array, Array]]:
+        """Yield each block's areas and (areas, replicates, width) A, and add to `gross`."""
+        rows = units.rows[span][np.concatenate([block.units.ravel() for block in batch])]
+        weights = np.empty((count, len(rows)), dtype)
+        for k in range(count):
+            weights[k] = replicates.column(k, rows)
+        ends = np.cumsum([block.units.size for block in batch])[:-1]
+        for block, moves in zip(batch, np.split(weights, ends, axis=1), strict=True):
+            w = full.w[span][block.units].astype(dtype)
+            moves = moves.reshape(count, *w.shape) - w
+            moves[:, ~block.real] = w[~block.real] = 0
             gross[block.areas] += replicates.factors @ np.einsum("rau,rau->ra", moves, moves)
-            moves -= growth[:, block.areas, None] * np.where(real, w, 0)
-            moves *= roots[:, block.areas, None]
-            a = moves.transpose(1, 0, 2)
-            # A'A has the same traces, and is the smaller where the units are few.
-            if width < min(count, _CELLS):
-                a = a.transpose(0, 2, 1)
-            gram = gram + a @ a.transpose(0, 2, 1)
-        net[block.areas] = np.trace(gram, axis1=1, axis2=2)
-        fourth[block.areas] = (gram * gram).reshape(size, -1).sum(axis=1)
+            moves -= growth[:, block.areas, None].astype(dtype) * w
+            moves *= roots[:, block.areas, None].astype(dtype)
+            yield block.areas, moves.transpose(1, 0, 2)
+
+    def record(which: Array | slice, gram: Array) -> None:
+        net[which] = np.trace(gram, axis1=1, axis2=2, dtype=float)
+        fourth[which] = np.einsum("ars,ars->a", gram, gram, dtype=float)
+
+    if len(units.rows) > max(_SPAN, 2 * areas * count):
+        # Fetching an area's rows from all over a large file misses the cache each time. So M is
+        # summed over spans of rows, in single precision, which is ample for degrees of freedom.
+        gram = np.zeros((areas, count, count), np.float32)
+        for start in range(0, len(units.rows), _SPAN):
+            span = slice(start, start + _SPAN)
+            batch = list(AreaUnits(units.rows[span], units.codes[span]).blocks(_CELLS))
+            for which, a in parts(span, batch, np.float32):
+                gram[which] += a @ a.transpose(0, 2, 1)
+        record(slice(None), gram)
+    else:
+        for block in units.blocks(_CELLS):
+            for which, a in parts(slice(None), [block], float):
+                # A'A has the same traces, and is the smaller where the units are few.
+                thin = a.transpose(0, 2, 1) if a.shape[2] < count else a
+                record(which, thin @ thin.transpose(0, 2, 1))
     return Movement(gross / full.totals**2, net, net**2 / np.where(fourth > 0, fourth, np.inf))

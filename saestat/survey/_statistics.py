@@ -48,9 +48,10 @@ class Total(Statistic):
     def __init__(self, units: AreaUnits, y: Array, sizes: Array | None = None) -> None:
         super().__init__(units, y)
         self.sizes = np.ones(len(units.sizes)) if sizes is None else sizes
+        self.adder = units.adder(y)
 
     def estimate(self, weighting: Weighting) -> Array:
-        return self.units.sum(weighting.w * self.y) / self.sizes
+        return self.adder @ weighting.w / self.sizes
 
     def linearised(self, weighting: Weighting, estimate: Array) -> Array:
         return self.y / self.sizes[self.units.codes]
@@ -62,9 +63,10 @@ class Mean(Statistic):
     def __init__(self, units: AreaUnits, y: Array) -> None:
         super().__init__(units, y)
         self.constants = units.constants(y)
+        self.adder = units.adder(y)
 
     def estimate(self, weighting: Weighting) -> Array:
-        mean = _divide(self.units.sum(weighting.w * self.y), weighting.totals)
+        mean = _divide(self.adder @ weighting.w, weighting.totals)
         # Equal values must give their own mean and a variance of zero, not rounding noise.
         return np.where(np.isnan(self.constants + mean), mean, self.constants)
 
@@ -79,13 +81,14 @@ class Ratio(Statistic):
     def __init__(self, units: AreaUnits, y: Array, x: Array) -> None:
         super().__init__(units, y)
         self.x = x
+        self.above, self.below = units.adder(y), units.adder(x)
 
     def estimate(self, weighting: Weighting) -> Array:
-        return _divide(self.units.sum(weighting.w * self.y), self.units.sum(weighting.w * self.x))
+        return _divide(self.above @ weighting.w, self.below @ weighting.w)
 
     def linearised(self, weighting: Weighting, estimate: Array) -> Array:
         codes = self.units.codes
-        below = self.units.sum(weighting.w * self.x)
+        below = self.below @ weighting.w
         return _divide(self.y - estimate[codes] * self.x, below[codes])
 
 

@@ -12,9 +12,9 @@ from ._areas import AreaUnits
 from ._linearisation import Stage
 from ._replication import Movement
 
-# Below this share of their movement, an area's replicate weights move as one PSU's. It is not
-# zero, because calibrating each replicate stirs the weights a little within a PSU.
-_ONE_PSU = 0.02
+# Replicates that would show less than this share of an area's variance move it as one PSU. It
+# is not zero, because calibrating each replicate stirs the weights a little within a PSU.
+_ONE_PSU = 0.1
 
 
 class Support(NamedTuple):
