@@ -5,6 +5,7 @@ from ._estimator import Estimator
 from ._responses import NormalAreas, NormalUnits
 from ._results import Simulation
 from ._run import simulate
+from ._two_stage import TwoStage
 
 __all__ = [
     "PPS",
@@ -15,5 +16,6 @@ __all__ = [
     "NormalUnits",
     "Simulation",
     "Stratified",
+    "TwoStage",
     "simulate",
 ]

@@ -17,12 +17,31 @@ from .._inputs.messages import in_labels
 from .._inputs.population import positive_by_area
 from .._numerics.record import Array
 from ..exceptions import InputError
+from ..survey._design import SurveyDesign
 from ._population import SimulationPopulation
 
-# draw(rng, size) returns (size, n) row positions and weights.
+# draw(rng, size) returns (size, n) row positions and weights. A weight of zero marks padding,
+# which repeats a sampled row where the size of a sample is random.
 Sampler = Callable[[np.random.Generator, int], tuple[Array, Array]]
 # Above this sampling fraction, shuffling a stratum is quicker than redrawing repeats.
 _DENSE = 0.25
+
+
+def sample_sizes(
+    universe: SimulationPopulation, n: Any, keyword: str, codes: Array, labels: pd.Index
+) -> Array:
+    """Return each stratum's sample size, from one number, a column or values by label."""
+    if isinstance(n, numbers.Number):
+        n = np.full(len(labels), options.count(n, keyword))
+    elif isinstance(n, str):
+        by_row, n = universe.numbers(n, keyword), np.zeros(len(labels))
+        n[codes] = by_row
+        if (n[codes] != by_row).any():
+            raise InputError("The column of sample sizes must be constant within strata.")
+    n = positive_by_area(n, labels, pd.DataFrame(), keyword, zero=True)
+    if (n != n.round()).any() or not n.any():
+        raise InputError(f"The sample sizes {keyword} must be whole numbers, and not all zero.")
+    return np.asarray(n, dtype=np.intp)
 
 
 class Strata:
@@ -40,23 +59,14 @@ class Strata:
         codes, labels = universe.codes, universe.labels
         if strata is not None:
             codes, labels = universe.groups(strata, "strata")
-        where, table = in_labels(labels), pd.DataFrame()
-        if isinstance(n, numbers.Number):
-            n = np.full(len(labels), options.count(n, "n"))
-        elif isinstance(n, str):
-            by_row, n = universe.numbers(n, "n"), np.zeros(len(labels))
-            n[codes] = by_row
-            if (n[codes] != by_row).any():
-                raise InputError("The column of sample sizes must be constant within strata.")
-        n = positive_by_area(n, labels, table, "n", zero=True)
-        if (n != n.round()).any() or not n.any():
-            raise InputError("The sample sizes n must be whole numbers, and not all zero.")
+        n = sample_sizes(universe, n, "n", codes, labels)
         over = n > np.bincount(codes)
         if over.any() and not replace:
             raise InputError(
-                f"n exceeds the population of {where(over)}. Give a sample size for each stratum."
+                f"n exceeds the population of {in_labels(labels)(over)}. Give a sample size for "
+                "each stratum."
             )
-        return cls(codes, n.astype(np.intp))
+        return cls(codes, n)
 
     def without_replacement(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         """Draw simple random samples of the strata, at a cost that does not grow with N."""
@@ -90,7 +100,7 @@ class SamplingDesign:
     """Base of the designs."""
 
     def _bind(self, universe: SimulationPopulation) -> Sampler:
-        raise TypeError("use SRS, Stratified, PPS or FixedSample")
+        raise TypeError("use SRS, Stratified, TwoStage, PPS or FixedSample")
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +128,8 @@ class SRS(SamplingDesign):
 class Stratified(SamplingDesign):
     """A simple random sample of each stratum, without replacement, with weights N / n.
 
+    Each sample gets the columns ``design_stratum`` and ``design_fpc1``, the stratum's n / N.
+
     Parameters
     ----------
     n : int, Series, dict or str
@@ -131,7 +143,14 @@ class Stratified(SamplingDesign):
     strata: Any = None
 
     def _bind(self, universe: SimulationPopulation) -> Sampler:
-        return Strata.read(universe, self.strata, self.n, replace=False).without_replacement
+        strata = Strata.read(universe, self.strata, self.n, replace=False)
+        fraction = (strata.n / strata.sizes)[strata.codes]
+        universe.describe(design_stratum=strata.codes, design_fpc1=fraction)
+        return strata.without_replacement
+
+    def survey_design(self, weights: str = "weight") -> SurveyDesign:
+        """Return the design of the samples; `weights` is the simulation's `weight_name`."""
+        return SurveyDesign(weights, strata="design_stratum", fpc="design_fpc1")
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,10 +110,11 @@ class Estimator:
     def _estimates_mean_of(self, y: str) -> bool:
         """Tell whether the target is the area mean of the column y."""
         left = self.formula if self.model is direct_estimates else self.formula.partition("~")[0]
-        indicator = self.predict.get("indicator", "mean")
+        indicator = self.predict.get("indicator", self.options.get("statistic", "mean"))
         return (
             left.strip() in (y, f"Q('{y}')", f'Q("{y}")')
             and not self.predict.get("total")
+            and (self.options.get("subset") is None or isinstance(self.model, type))
             and (isinstance(indicator, str) and indicator.lower() == "mean")
         )
 

@@ -20,7 +20,7 @@ from ..exceptions import InputError
 
 @dataclass
 class Batch:
-    """Some replicates' samples, which all have the same number of rows.
+    """Some replicates' samples, padded to one length with rows of weight zero.
 
     Attributes
     ----------
@@ -67,6 +67,17 @@ class SimulationPopulation:
             self.frame = self.source.frame
         self.codes, self.labels = self.groups(area, "area")
         self.sizes = np.bincount(self.codes)
+        self.design_columns: dict[str, Array] = {}
+
+    def describe(self, **columns: Array) -> None:
+        """Note columns of the design, with a value for each row, that every sample gets."""
+        taken = [name for name in columns if name in (self.y, self.weight, *self.frame.columns)]
+        if taken:
+            raise InputError(
+                f"The samples' design would overwrite the {listing(taken, 'column')}. Rename it "
+                "in the population."
+            )
+        self.design_columns = columns
 
     def groups(self, spec: Any, keyword: str) -> tuple[Array, pd.Index]:
         """Return the codes and labels of areas or strata; None stands for the index."""
@@ -115,8 +126,12 @@ class SimulationPopulation:
 
     def sample(self, batch: Batch, k: int) -> pd.DataFrame:
         """Return one replicate's sample as a frame of its own, with the population's index."""
-        sample = self.frame.take(batch.rows[k]).copy()
-        sample[self.y] = batch.y[k].copy()
+        real = batch.weights[k] > 0
+        rows = batch.rows[k][real]
+        sample = self.frame.take(rows).copy()
+        sample[self.y] = batch.y[k][real]
         if self.weight is not None:
-            sample[self.weight] = batch.weights[k].copy()
+            sample[self.weight] = batch.weights[k][real]
+        for name, values in self.design_columns.items():
+            sample[name] = values[rows]
         return sample

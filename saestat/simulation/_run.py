@@ -58,15 +58,15 @@ def _sampler(universe: SimulationPopulation, design: Any, model: Any) -> Sampler
         raise InputError("area is needed: name the column that gives each unit's area.")
     if model is None and (design is None or isinstance(design, FixedSample)):
         raise InputError(
-            "Nothing would vary between replicates: give a random design (SRS, Stratified or "
-            "PPS), a model, or both."
+            "Nothing would vary between replicates: give a random design (SRS, Stratified, "
+            "TwoStage or PPS), a model, or both."
         )
     if design is None:
         return partial(repeat, np.arange(len(universe.frame)), np.ones(len(universe.frame)))
     if not isinstance(design, SamplingDesign):
         raise InputError(
-            f"design must be SRS(...), Stratified(...), PPS(...) or FixedSample(...), not "
-            f"{show(design)}."
+            "design must be SRS(...), Stratified(...), TwoStage(...), PPS(...) or "
+            f"FixedSample(...), not {show(design)}."
         )
     return design._bind(universe)
 
@@ -104,7 +104,7 @@ def simulate(
         The column of the response. A `model` writes it into each sample.
     area : str or list of str
         The columns that label the areas. With `NormalAreas` the default is the index.
-    design : SRS, Stratified, PPS or FixedSample, optional
+    design : SRS, Stratified, TwoStage, PPS or FixedSample, optional
         Without one, every row is in every sample.
     model : NormalUnits, NormalAreas or callable, optional
         Draws a new response for each replicate. ``model(population, rng)`` returns a value
