@@ -115,8 +115,10 @@ class Group:
     def run(self, batch: Batch, start: int) -> dict[str, EstimatorBlock]:
         """Run a block, on arrays as far as the route goes."""
         outcomes, left = self._blank(len(batch.y)), np.ones(len(batch.y), dtype=bool)
+        # The routes would take the padding of a sample of random size for units.
+        route = self.route if batch.weights.all() else None
         with np.errstate(all="ignore"):
-            parts = [] if self.route is None else list(self.route(batch))
+            parts = [] if route is None else list(route(batch))
         for replicates, values, params, ok in parts:
             done = replicates[ok]
             left[done] = False

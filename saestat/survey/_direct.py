@@ -140,9 +140,8 @@ def estimate_areas(
     pop_size: Any,
     missing: Any,
     *,
-    design: SurveyDesign | None = None,
+    design: SurveyDesign,
     subset: Any = None,
-    **short_form: Any,
 ) -> pd.DataFrame:
     """Return the areas' means of a source's response, and what is known of the variances' noise.
 
@@ -182,7 +181,7 @@ def estimate_areas(
         For method="ht", `kish`, `expected` and `noise_df` are df + 1, 1 and df.
     """
     request = read_request("mean", method, pop_size, None, None)
-    return _estimate(source, area, one_design(design, **short_form), subset, request, missing)[0]
+    return _estimate(source, area, design, subset, request, missing)[0]
 
 
 def read_units(

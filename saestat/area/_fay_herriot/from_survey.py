@@ -16,6 +16,7 @@ from ..._inputs.population import positive_by_area, read_table
 from ..._inputs.source import Source
 from ..._numerics.domain_map import DomainMap, invert_index
 from ...exceptions import InputError
+from ...survey._design import SurveyDesign
 from ...survey._direct import QUALITY, estimate_areas
 from ...survey._smoothing.api import SMOOTHERS, smooth_variances
 from .data import FayHerriotData, read_areas
@@ -30,10 +31,11 @@ def read_survey(
     pop_size: Any,
     smooth: Any,
     missing: Any,
-    design: dict[str, Any],
+    design: SurveyDesign,
+    subset: Any,
     model: dict[str, Any],
 ) -> FayHerriotData:
-    """Estimate, smooth and join; `design` and `model` hold the keywords of those two steps."""
+    """Estimate, smooth and join; `model` holds the keywords of the last step."""
     response, formula = source.parse(source.formula)[0], str(source.formula)
     if len(response) != 1:
         raise InputError(f"The formula {source.formula!r} needs one response left of the ~.")
@@ -47,7 +49,7 @@ def read_survey(
         if isinstance(pop_size, str) and pop_size in table.columns:
             pop_size = pd.Series(positive_by_area(pop_size, labels, table, "pop_size"), labels)
     survey = dataclasses.replace(source, formula=f"{name} ~ 1")
-    direct = estimate_areas(survey, area, method, pop_size, missing, **design)
+    direct = estimate_areas(survey, area, method, pop_size, missing, design=design, subset=subset)
 
     arcsine = str(model["transformation"]).lower() == "arcsine"
     if arcsine:
@@ -100,7 +102,6 @@ def read_survey(
         data = data.replace(areas=data.areas.replace(size=pop_size.to_numpy()))
     if not estimated:
         return data
-    sampled, quality = data.areas.position >= 0, None
-    if QUALITY[0] in values:
-        quality = np.column_stack([values[column][sampled] for column in QUALITY])
+    sampled = data.areas.position >= 0
+    quality = np.column_stack([values[column][sampled] for column in QUALITY])
     return data.replace(sampled=data.sampled.replace(df=values["df"][sampled], quality=quality))

@@ -13,6 +13,7 @@ from ..._inputs.source import Source
 from ..._numerics.linalg import qr_r, redundant_column
 from ..._numerics.record import Array
 from ...exceptions import InputError
+from ...survey._design import SurveyDesign, one_design
 from .data import FayHerriotData, read_areas, read_new_areas
 from .fit import METHODS, AreaMethod, area_loglike, fit_areas
 from .from_survey import read_survey
@@ -124,6 +125,8 @@ class FayHerriot(SmallAreaModel):
         *,
         area: Any,
         covariates: Any = None,
+        design: SurveyDesign | None = None,
+        subset: Any = None,
         weights: Any = None,
         method: str = "hajek",
         strata: Any = None,
@@ -147,7 +150,7 @@ class FayHerriot(SmallAreaModel):
             ``"I(income < 9000) ~ urban"``.
         data : DataFrame
             The survey, with a row for each unit.
-        area, weights, method, strata, psu, pop_size, lonely_psu, missing
+        area, design, subset, weights, method, strata, psu, pop_size, lonely_psu, missing
             As in `direct_estimates`. `pop_size` may also be a column of `covariates`.
         covariates : DataFrame, optional
             A row for each area to predict, with its label and its covariates.
@@ -176,7 +179,10 @@ class FayHerriot(SmallAreaModel):
             pop_size=pop_size,
             smooth=smooth,
             missing=missing,
-            design={"weights": weights, "strata": strata, "psu": psu, "lonely_psu": lonely_psu},
+            design=one_design(
+                design, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu
+            ),
+            subset=subset,
             model={
                 "zero_var": zero_var,
                 "transformation": transformation,
