@@ -1,5 +1,6 @@
 """Batched fits give the numbers of the public classes."""
 
+import numpy as np  # noqa: F401  (a formula uses it)
 import pandas as pd
 import pytest
 
