@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from .._inference.benchmarking import BENCHMARKS, Benchmark, Regions, aggregate_mse
+from .._inference.benchmarking import (
+    BENCHMARKS,
+    Benchmark,
+    Regions,
+    aggregate_mse,
+    split_target_error,
+)
 from .._inference.bootstrap import bootstrap_mse
-from .._inference.intervals import Interval
+from .._inference.intervals import Interval, outside_range
 from .._inference.parallel import ResamplingPlan
-from .._inference.predictor import BOOTSTRAPS, MSEResult, Predictor
+from .._inference.predictor import BOOTSTRAPS, BootstrapSample, MSEResult, Predictor
 from .._inputs import options
-from .._inputs.columns import missing_error, require_finite, to_numbers
+from .._inputs.columns import missing_error
 from .._inputs.labels import by_area, code_areas, warn_near_duplicates
 from .._inputs.messages import in_labels, warn
 from .._inputs.population import Areas, positive_by_area
 from .._numerics.record import Array
 from .._report.content import Provenance
 from ..exceptions import InferenceWarning, InputError
+from .benchmark_targets import Targets, read_targets, warn_if_dependent
 from .estimates import EstimateTable
 from .prediction import Prediction
+
+# In standard errors from zero. Nearer than this, a few replicates dominate a ratio's bootstrap.
+_SAFE_DENOMINATOR = 4
 
 
 def read_regions(areas: Areas, by: Any) -> tuple[Array, pd.Index]:
@@ -93,6 +103,7 @@ def aggregate(
         values = prediction.checked(
             bootstrap_mse(predictor, plan, double=double, errors=regions.errors, estimate=estimate)
         )
+    prediction.warn_of_range(estimate, labels, "region")
     factor = regions.totals if total else 1.0
     columns: dict[str, Array] = {"direct": regions.mean(direct.estimate) * factor}
     columns["direct_se"] = np.sqrt(regions.mean(direct.variance, 2)) * factor
@@ -100,23 +111,8 @@ def aggregate(
         columns["n"] = regions.sum(direct.n)
     columns["sampled"] = np.bincount(codes, direct.sampled) > 0
     interval = Interval(estimate, np.sqrt(values), bounds=_bounds(predictor), factor=factor)
-    made = Provenance("eblup, aggregated", method, "normal", total)
+    made = Provenance(f"{prediction.estimator}, aggregated", method, "normal", total)
     return EstimateTable(labels, estimate * factor, values * factor**2, interval, columns, made)
-
-
-def _by_region(value: Any, labels: pd.Index, keyword: str, *, shared: bool) -> Array:
-    if np.ndim(value) == 0 and not isinstance(value, Mapping):
-        if len(labels) > 1 and not shared:
-            raise InputError(
-                f"With by=, {keyword} needs a value for each region: a Series or dict."
-            )
-        return np.full(len(labels), options.number(value, keyword))
-    where = in_labels(labels, "region")
-    values = to_numbers(by_area(value, labels, pd.DataFrame(), keyword), keyword, where)
-    require_finite(values, keyword, where, "the targets")
-    if len(value) > len(labels):
-        warn(f"{keyword} has {len(value) - len(labels)} value(s) for regions that have no area.")
-    return values
 
 
 def benchmark(
@@ -133,9 +129,8 @@ def benchmark(
     areas, estimate = prediction.domains.areas, prediction.predictor.estimate()
     codes, labels = read_regions(areas, by)
     sizes, sampled = read_weights(areas, weights), np.isfinite(prediction.direct.estimate)
-    regions = Regions(codes, len(labels), sizes)
+    regions, moved = Regions(codes, len(labels), sizes), np.ones(len(estimate), dtype=bool)
     _require_weight(regions, labels)
-    moved, variance = np.ones(len(estimate), dtype=bool), np.zeros(len(labels))
     if target is None:
         options.inapplicable("without a target", target_var=target_var)
         if not sampled.all():
@@ -147,24 +142,25 @@ def benchmark(
             )
             regions = Regions(codes, len(labels), sizes * sampled)
             moved = sampled & (regions.totals > 0)[codes]
-        goal = regions.mean(prediction.direct.estimate)
+        targets = Targets(regions.mean(prediction.direct.estimate), None, same_survey=True)
     else:
-        goal = _by_region(target, labels, "target", shared=False)
-        if target_var is not None:
-            variance = _by_region(target_var, labels, "target_var", shared=True)
-            if (variance < 0).any():
-                raise InputError("target_var must not be negative.")
-    _require_possible(method, estimate[moved], regions.mean(estimate), goal, regions.totals > 0)
+        targets = read_targets(target, target_var, labels)
+        warn_if_dependent(targets, regions, prediction.direct)
+    _require_possible(
+        method, estimate[moved], regions.mean(estimate), targets.values, regions.totals > 0
+    )
 
     errors = prediction.predictor.errors() if method == "difference" else None
     name, predictor, plan = _prepare(prediction, mse, errors is not None)
-    rule = Benchmark(regions, method, moved, sampled & (target_var is None), variance)
+    rule = Benchmark(
+        regions, method, moved, *_target_errors(targets, regions, sampled, predictor, plan)
+    )
     if method == "optimal":
         analytic = "analytic" in predictor.mse_methods
         rule.mse = prediction.checked(
             predictor.formula_mse("analytic") if analytic else bootstrap_mse(predictor, plan)
         )
-    adjusted = rule.adjust(estimate[None], goal[None])[0]
+    adjusted = rule.adjust(estimate[None], targets.values[None])[0]
     if not np.isfinite(adjusted).all():
         raise InputError(
             "A region whose areas all have zero MSE cannot be adjusted; use 'difference'."
@@ -174,31 +170,95 @@ def benchmark(
             rule.difference_mse(errors, prediction.checked(predictor.formula_mse(name)))
         )
     else:
-        double = name == "double_bootstrap"
-        result = bootstrap_mse(
-            predictor, plan, double=double, errors=rule.errors, estimate=adjusted
+        result = _bootstrap(
+            rule, predictor, plan, adjusted, labels, double=name == "double_bootstrap"
         )
     values = prediction.checked(result)
 
     bounds = (0.0, 1.0) if method == "logit" else _bounds(predictor)
-    outside = (adjusted < bounds[0]) | (adjusted > bounds[1])
+    _warn_of_range(adjusted, np.clip(prediction.natural_range, *bounds), areas.labels)
+    _warn_of_shift(adjusted - estimate, result, len(labels), areas.labels)
+    interval = Interval(adjusted, np.sqrt(values), bounds=bounds)
+    made = Provenance(f"{prediction.estimator}, benchmarked ({method})", name, "normal")
+    return EstimateTable(areas.labels, adjusted, values, interval, prediction.columns(), made)
+
+
+def _target_errors(
+    targets: Targets, regions: Regions, sampled: Array, predictor: Predictor, plan: ResamplingPlan
+) -> tuple[Array, Array]:
+    """Return each area's part of its sampling error in its target, and the rest's variance."""
+    if targets.variance is None:
+        return sampled.astype(float), np.zeros(regions.count)
+    if not targets.same_survey:
+        return np.zeros(len(sampled)), targets.variance
+    errors = predictor.errors()
+    if errors is None:
+        direct_mse = bootstrap_mse(
+            predictor, plan, errors=regions.direct_errors, estimate=targets.values
+        ).values
+    else:
+        direct_mse = regions.direct_mse(errors, sampled)
+    share, rest = split_target_error(targets.variance, direct_mse)
+    return np.where(sampled, share[regions.codes], 0), rest
+
+
+def _bootstrap(
+    rule: Benchmark,
+    predictor: Predictor,
+    plan: ResamplingPlan,
+    adjusted: Array,
+    labels: pd.Index,
+    *,
+    double: bool,
+) -> MSEResult:
+    """Return the bootstrap MSE, and warn if a ratio's denominator can come near zero."""
+    current = rule.regions.mean(predictor.estimate())
+
+    def errors(replicates: BootstrapSample) -> Array:
+        return np.hstack(
+            [rule.errors(replicates), rule.regions.mean(replicates.estimate) - current]
+        )
+
+    both = bootstrap_mse(
+        predictor, plan, double=double, errors=errors, estimate=np.append(adjusted, current)
+    )
+    values, spread = np.split(both.values, [len(adjusted)])
+    unstable = np.abs(current) < _SAFE_DENOMINATOR * np.sqrt(spread)
+    if rule.method == "ratio" and _bounds(predictor)[0] < 0 and unstable.any():
+        warn(
+            f"The estimates of {in_labels(labels, 'region')(unstable)} could well be near zero, "
+            "which makes the ratio and its MSE unstable. Use method='difference'.",
+            InferenceWarning,
+        )
+    return both._replace(values=values)
+
+
+def _warn_of_range(adjusted: Array, ends: Array, labels: pd.Index) -> None:
+    outside = outside_range(adjusted, *ends)
     if outside.any():
         warn(
-            f"Benchmarking takes {in_labels(areas.labels)(outside)} out of the range {bounds}. "
-            "Use method='logit' for rates, or 'ratio' for positive values.",
+            f"Benchmarking leaves {in_labels(labels)(outside)} out of the range {ends[0]:g} to "
+            f"{ends[1]:g}. Use method='logit' for rates, as fractions, or 'ratio' for positive "
+            "values.",
             InferenceWarning,
         )
-    far = np.abs(goal - regions.mean(estimate)) > 10 * regions.mean(np.sqrt(values))
-    if target is not None and far.any():
+
+
+def _warn_of_shift(shift: Array, result: MSEResult, regions: int, labels: pd.Index) -> None:
+    """Warn of shifts beyond three standard errors, or what chance gives the largest of many."""
+    # A short bootstrap's standard errors are noisy themselves, each area's by its own chance.
+    mse, df = result.values, result.tried - result.failed or 1e9
+    chances = len(shift) if result.tried else regions
+    limit = -float(special.stdtrit(df, min(special.ndtr(-3), 0.005 / chances)))
+    far = (np.abs(shift) > limit * np.sqrt(mse)) & (mse > 0)
+    if far.any():
         warn(
-            f"The target is over ten standard errors from the estimates in "
-            f"{in_labels(labels, 'region')(far)}, a shift that the MSE does not cover. The target "
-            "must be a weighted mean, not a total.",
+            f"Benchmarking moves {in_labels(labels)(far)} by up to "
+            f"{(np.abs(shift[far]) / np.sqrt(mse[far])).max():,.1f} standard errors, a shift that "
+            "the MSE does not cover. The model and the target disagree. The target must be a "
+            "weighted mean, not a total, of the same population.",
             InferenceWarning,
         )
-    interval = Interval(adjusted, np.sqrt(values), bounds=bounds)
-    made = Provenance(f"eblup, benchmarked ({method})", name, "normal")
-    return EstimateTable(areas.labels, adjusted, values, interval, prediction.columns(), made)
 
 
 def _require_possible(

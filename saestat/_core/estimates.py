@@ -210,16 +210,19 @@ class AreaEstimates:
         columns: Any = None,
         digits: int | None = None,
         cv_thresholds: Any = CV_THRESHOLDS,
+        sheet_name: str = "estimates",
     ) -> None:
         """Write a workbook with the sheets estimates, model and diagnostics; needs openpyxl.
 
         Parameters
         ----------
-        path : str, path or binary file
-            A name ends in ``.xlsx``.
+        path : str, path, binary file or pandas.ExcelWriter
+            A name ends in ``.xlsx``. A writer gains the sheets, and keeps its others.
         alpha, columns, digits, cv_thresholds
             As in `summary`, but by default with every column. The cells keep all their
             digits: `digits` sets how many Excel shows.
+        sheet_name : str
+            Another name for the first sheet, which then begins the names of the other two.
         """
         table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=False)
         try:
@@ -227,7 +230,9 @@ class AreaEstimates:
             diagnostics = diagnostics_report(checks.table, checks.alpha)
         except InputError as error:
             diagnostics = Report([], [str(error)])
-        workbook(table, model_summary(self._results._report(table.alpha)), diagnostics, path)
+        workbook(
+            table, model_summary(self._results._report(table.alpha)), diagnostics, path, sheet_name
+        )
 
     @options.strict
     def to_latex(

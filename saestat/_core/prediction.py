@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from .._inference.bootstrap import bootstrap_mse, bootstrap_pivots
-from .._inference.fit_summary import AreaEffects, DirectEstimates
+from .._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
 from .._inference.integrated import VariancePosterior
-from .._inference.intervals import Interval
+from .._inference.intervals import UNBOUNDED, Interval, outside_range
 from .._inference.jackknife import jackknife_mse
 from .._inference.parallel import ResamplingPlan
 from .._inference.predictor import BOOTSTRAPS, DirectPredictor, MSEResult, Predictor
@@ -21,7 +21,9 @@ from .._inputs import options
 from .._inputs.columns import to_numbers
 from .._inputs.labels import by_area
 from .._inputs.messages import in_labels, warn
+from .._inputs.options import require_room_for
 from .._numerics.domain_map import DomainMap
+from .._numerics.progress import silenced
 from .._numerics.record import Array, take
 from ..exceptions import ConvergenceWarning, InferenceWarning, InputError
 from .domains import Domains
@@ -70,6 +72,8 @@ class Request:
 
 class Fitted(Protocol):
     """What a prediction needs of a fit; `SmallAreaResults` describes each."""
+
+    _fit: FitSummary
 
     def _domains(self, request: Request) -> Domains: ...
     def _predictor(self, domains: Domains, request: Request) -> Predictor: ...
@@ -126,9 +130,35 @@ class Prediction:
         noise = self.predictor.monte_carlo_var()
         return columns if noise is None else columns | {"mc_se": np.sqrt(noise)}
 
+    @property
+    def estimator(self) -> str:
+        """What tables call the estimator."""
+        return self.fit._fit.estimator_name if self.request.which == "eblup" else self.request.which
+
+    @property
+    def natural_range(self) -> tuple[float, float]:
+        """The range that the data suggest for the estimates."""
+        return (
+            self.fit._fit.natural_range if self.domains.indicators in ((), ("mean",)) else UNBOUNDED
+        )
+
+    def warn_of_range(self, estimate: Array, labels: pd.Index, noun: str = "area") -> None:
+        """Warn of means outside the range that the data suggest."""
+        low, high = self.natural_range
+        outside = outside_range(estimate, low, high)
+        if outside.any():
+            warn(
+                f"The data lie between {low:g} and {high:g}, but the estimates of "
+                f"{in_labels(labels, noun)(outside)} are out of that range, since the model is "
+                "linear. For rates use FayHerriot with transformation='arcsine', on fractions.",
+                InferenceWarning,
+            )
+
     def estimate(self) -> Array:
         """Return the estimates."""
-        return self.predictor.estimate() * self.factor
+        means = self.predictor.estimate()
+        self.warn_of_range(means, self.domains.index)
+        return means * self.factor
 
     def mse_method(self, name: str | None, keyword: str = "method") -> str:
         """Return the MSE method asked for, or the default."""
@@ -252,10 +282,12 @@ def _compute_mse(predictor: Predictor, method: str, plan: ResamplingPlan) -> MSE
         return bootstrap_mse(predictor, plan, double=method == "double_bootstrap")
     if method == "jackknife":
         return jackknife_mse(predictor, plan)
-    return predictor.formula_mse(method)
+    with silenced(plan.progress is False):
+        return predictor.formula_mse(method)
 
 
 def _bootstrap_interval(predictor: Predictor, plan: ResamplingPlan) -> Interval:
+    require_room_for(plan.n_boot, len(predictor.estimate()))
     pivots = bootstrap_pivots(predictor, plan)
     report_failures(plan.n_boot - len(pivots), plan.n_boot)
     estimate, g1 = predictor.estimate(), predictor.mse_at_known_params()

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
@@ -40,10 +41,14 @@ from .model import SmallAreaModel
 from .prediction import Methods, Prediction, Request, ResamplingOptions
 from .wrapper import SmallAreaResultsWrapper
 
-_NOT_CONVERGED = (
+NOT_CONVERGED = (
     "The fit did not converge, so its estimates are not to be trusted. Simplify the model or "
     "try another method."
 )
+
+
+class _LackedError(InputError, AttributeError):
+    """A property that this fit does not have, so that `hasattr` says no."""
 
 
 class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
@@ -146,7 +151,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
     def _finish(self) -> Any:
         """Warn of a failed or a singular fit, and return the wrapped results."""
         if not self.converged:
-            warn(_NOT_CONVERGED, ConvergenceWarning)
+            warn(NOT_CONVERGED, ConvergenceWarning)
         elif self._fit.boundary:
             warn(self._fit.boundary, BoundaryWarning)
         return SmallAreaResultsWrapper(self)
@@ -173,7 +178,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         kind = prediction.interval_method(interval, mse)
         values, ends, method = prediction.mse_and_interval(mse, kind)
         made = Provenance(
-            request.which,
+            prediction.estimator,
             method,
             kind,
             request.total,
@@ -214,7 +219,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         areas, estimate = self.model._data.areas, None
         if areas is not None:
             estimate = to_sampled(
-                self._prediction({}).estimate(), areas.position, len(self._sample.labels)
+                self._prediction({}).predictor.estimate(), areas.position, len(self._sample.labels)
             )
         direct = self._direct(Domains.of_sample(self._sample), Request())
         return DiagnosticsBuilder(self._sample, direct, estimate)
@@ -223,7 +228,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         areas = None
         if self.model._data.areas is not None:
             prediction = self._prediction({})
-            columns = {"estimate": prediction.estimate(), **prediction.columns()}
+            columns = {"estimate": prediction.predictor.estimate(), **prediction.columns()}
             areas = pd.DataFrame(columns, prediction.domains.index)
             if "analytic" in prediction.predictor.mse_methods:
                 areas["se"] = np.sqrt(prediction.predictor.formula_mse("analytic").values)
@@ -245,6 +250,12 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         spread = DomainMap(np.append(areas.position, rest), len(sampled))
         labels = areas.labels.append(sampled[rest]) if len(rest) else areas.labels
         return spread(values, 0).copy(), labels
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values of the coefficients; Student's if `use_t` is set."""
+        lower = -np.abs(self.tvalues)
+        return 2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
 
     @cached_property
     def llf(self) -> float:
@@ -278,9 +289,11 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         unit-level models. Unlike `aic`, it compares REML fits with different covariates.
         An estimator that it does not cover raises `InputError`.
         """
-        return self._conditional_aic() + 2 * (
-            self._fit.transformation_params - self._fit.log_jacobian
-        )
+        try:
+            value = self._conditional_aic()
+        except InputError as error:
+            raise _LackedError(*error.args) from None
+        return value + 2 * (self._fit.transformation_params - self._fit.log_jacobian)
 
     @property
     def fittedvalues(self) -> Array | None:
@@ -486,9 +499,11 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         weights : str, Series or array_like, optional
             Population sizes or shares: a column of the table of areas, a Series by area,
             or values in the order of `predict`. The default is the model's sizes.
-        target : float or Series, optional
+        target : float, Series or DataFrame, optional
             The mean to meet; with `by`, one for each region. The default is the weighted
-            direct estimate, which covers, and moves, only the sampled areas.
+            direct estimate, which covers, and moves, only the sampled areas. For this survey's
+            own regional estimates, pass the table of `direct_estimates`, with ``estimate`` and
+            ``var``: the MSE then counts their design variances and their dependence on the areas.
         method : {"difference", "ratio", "optimal", "logit"}
             Add a constant, multiply by one, add in proportion to weight times MSE, or add
             a constant to the logits so that rates stay between 0 and 1.
@@ -496,7 +511,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
             Each area's region, for one constraint a region.
         target_var : float or Series, optional
             The variance of a target from an independent source; 0 if it is exact. Without
-            it, the MSE treats the target as this survey's direct estimate.
+            it, the MSE treats a plain target as the weighted direct estimate.
         mse : {"analytic", "bootstrap", "double_bootstrap"}, optional
             The default is analytic for the difference method on a linear predictor, and
             otherwise a bootstrap that benchmarks each replicate.
@@ -668,13 +683,20 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         regression = None if rows is None else rows.x @ self.params
         return plot_diagnostics(checks.areas, checks.residuals, regression, fig)
 
-    def wald_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, **kwargs: Any) -> Any:
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
         """Test linear restrictions jointly, as statsmodels does; the statistic is a float.
 
         The restrictions are rescaled first, so that the units of the covariates cannot
         make their covariance look singular.
         """
-        kwargs.setdefault("scalar", True)
         if cov_p is None and invcov is None:
             try:
                 constraint = patsy.DesignInfo(self.model.exog_names).linear_constraint(r_matrix)
@@ -682,9 +704,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
                 raise InputError(f"The restrictions cannot be read: {error}") from None
             sd = np.sqrt(np.diag(self.cov_params(r_matrix=constraint.coefs)))[:, None]
             r_matrix = constraint.coefs / sd, constraint.constants / sd
-        return LikelihoodModelResults.wald_test(
-            self, r_matrix, cov_p=cov_p, invcov=invcov, **kwargs
-        )
+        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
         self,

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+import itertools
 from collections.abc import Callable, Iterable
 from functools import cache
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,9 @@ from .._inference.fence import Wald, adaptive_fence
 from .._inference.parallel import ResamplingPlan
 from .._inputs import options
 from .._inputs.design_matrix import ModelMatrix
-from .._inputs.messages import listing, warn
+from .._inputs.messages import holding_warnings, listing, warn
+from .._inputs.options import require_room_for
+from .._numerics.progress import shown
 from ..exceptions import BoundaryWarning, ConvergenceWarning, InputError
 from .model import SmallAreaModel
 from .terms import Subset, Terms
@@ -133,7 +134,7 @@ def select(
     if stepwise:
         changes = [
             next(change for change, other in terms.moves(before) if other == after)
-            for before, after in pairwise(subsets)
+            for before, after in itertools.pairwise(subsets)
         ]
         path.insert(0, "change", ["", *changes])
     best = subsets[int(np.argmax(columns["chosen"]))]
@@ -148,10 +149,12 @@ def _kept(design: ModelMatrix, keep: Any) -> list[int]:
 
 def _quiet_fit(model: SmallAreaModel, keywords: dict[str, Any]) -> Any:
     """Fit a candidate, whose warnings would seem to be about the chosen model."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BoundaryWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return model.fit(**keywords)
+    with holding_warnings() as held:
+        results = model.fit(**keywords)
+    for message, category in held:
+        if category not in (BoundaryWarning, ConvergenceWarning):
+            warn(message, category)
+    return results
 
 
 def _compare(
@@ -178,13 +181,15 @@ def _compare(
 
     if stepwise:
         subsets = [terms.full]
-        while True:
+        for _ in shown(itertools.count(), "step"):
             best = min((other for _, other in terms.moves(subsets[-1])), key=score)
             if not score(best) < score(subsets[-1]) - _TIE:
                 break
             subsets.append(best)
     else:
-        subsets = sorted(terms.all(MOST_MODELS), key=score)
+        subsets = terms.all(MOST_MODELS)
+        scores = {subset: score(subset) for subset in shown(subsets, "model")}
+        subsets.sort(key=scores.__getitem__)
     winner = subsets[-1 if stepwise else 0]
     if np.isinf(score(winner)):
         raise InputError(f"No candidate converged to a finite {criterion}. Simplify the model.")
@@ -227,6 +232,7 @@ def _fence(
     subsets = [terms.full] if stepwise else terms.all(MOST_MODELS)
     while stepwise and (smaller := [s for _, s in terms.moves(subsets[-1]) if s < subsets[-1]]):
         subsets.append(min(smaller, key=misfit))
+    require_room_for(plan.n_boot, len(cov) + len(subsets[0]))
     candidates = [data.coefficients_of(terms.columns(subset)) for subset in subsets]
     fence = adaptive_fence(wald, candidates, plan.n_boot, plan.generator())
     order = np.arange(len(subsets)) if stepwise else fence.ranking

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from statsmodels.base.wrapper import ResultsWrapper
@@ -22,6 +24,8 @@ class SmallAreaResultsWrapper(ResultsWrapper):
 
     def __init__(self, results: Any) -> None:
         self.__dict__.update(_results=results, __doc__=results.__doc__)
+        if not results._sample.pandas:
+            _teach_stargazer()
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._results, name, value)
@@ -62,3 +66,23 @@ class SmallAreaResultsWrapper(ResultsWrapper):
 def unwrap(results: Any) -> Any:
     """Return the results inside a wrapper, and anything else as it is."""
     return results._results if isinstance(results, SmallAreaResultsWrapper) else results
+
+
+@cache
+def _teach_stargazer() -> None:
+    """Let stargazer, if it is installed, read fits of arrays: it needs labelled coefficients."""
+    try:
+        importlib.import_module("stargazer.stargazer")
+        translators = importlib.import_module("stargazer.translators")
+        extract = translators.statsmodels.extract_model_data
+    except (ImportError, AttributeError):
+        return
+
+    def labelled(wrapper: SmallAreaResultsWrapper) -> Any:
+        parts, data = wrapper._results._parts(), wrapper.model._data
+        model = wrapper.model._from_parts(data.replace(sample=data.sample.replace(pandas=True)))
+        return extract(
+            SmallAreaResultsWrapper(wrapper._results._from_parts(**parts | {"model": model}))
+        )
+
+    translators.register_class(SmallAreaResultsWrapper, labelled)

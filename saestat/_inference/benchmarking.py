@@ -36,6 +36,16 @@ class Regions:
         """Return the bootstrap errors of the regional means."""
         return self.mean(replicates.estimate - replicates.truth)
 
+    def direct_errors(self, replicates: BootstrapSample) -> Array:
+        """Return the bootstrap errors of the sampled areas' part of the regional means."""
+        assert replicates.direct is not None
+        return self.mean(np.nan_to_num(replicates.direct() - replicates.truth))
+
+    def direct_mse(self, errors: ErrorCovariance, sampled: Array) -> Array:
+        """Return the mean squares of those errors, for a linear predictor."""
+        bias = self.mean(np.where(sampled, errors.direct_loading @ errors.beta, 0))
+        return self.mean(np.where(sampled, errors.direct_var, 0), 2) + bias**2
+
 
 def _own_variance(errors: ErrorCovariance, mse: Array) -> Array:
     """Return the part of each MSE that no other area shares."""
@@ -46,6 +56,20 @@ def aggregate_mse(regions: Regions, errors: ErrorCovariance, mse: Array) -> Arra
     """Return the MSE of regional means; areas covary through the estimated coefficients."""
     loading = regions.mean(errors.loading.T).T
     return regions.mean(_own_variance(errors, mse), 2) + quadratic(loading, errors.cov_beta)
+
+
+def split_target_error(design_var: Array, direct_mse: Array) -> tuple[Array, Array]:
+    """Split the error of a survey's own regional estimate into k e + u; return k and var(u).
+
+    e is the error of the weighted mean of the areas' direct estimates, and u is independent.
+    With the design variance V and S = var(e), k = min(1, V / S) and var(u) = V - k^2 S. A noisier
+    target thus holds all of e, and a more precise one covaries with e by its own variance, as an
+    efficient estimator does (Hausman 1978).
+    """
+    k = np.divide(
+        design_var, direct_mse, out=np.ones(len(design_var)), where=design_var < direct_mse
+    )
+    return k, design_var - k**2 * direct_mse
 
 
 @dataclass
@@ -60,7 +84,7 @@ class Benchmark:
     moved : ndarray
         The areas that are adjusted.
     surveyed : ndarray
-        The areas whose direct estimates, with their sampling errors, make up the target.
+        How much of each area's sampling error, from 0 to 1, is in its region's target.
     target_var : ndarray
         The variance of an error in each target that is independent of the survey.
     mse : ndarray or None
@@ -114,7 +138,9 @@ class Benchmark:
         source = replicates.truth
         if self.surveyed.any():
             assert replicates.direct is not None
-            source = np.where(self.surveyed, replicates.direct(), source)
+            source = source + np.where(
+                self.surveyed > 0, self.surveyed * (replicates.direct() - source), 0
+            )
         target = self.regions.mean(source)
         if self.target_var.any():
             target = target + np.sqrt(self.target_var) * replicates.rng.standard_normal(
@@ -132,10 +158,10 @@ class Benchmark:
         """
         regions, cov = self.regions, errors.cov_beta
 
-        def over(areas: Array, values: Array, power: int = 1) -> Array:
-            return regions.mean(np.where(areas, values.T, 0), power).T
+        def over(part: Array, values: Array, power: int = 1) -> Array:
+            return regions.mean(np.where(part > 0, part**power * values.T, 0), power).T
 
-        independent, free = _own_variance(errors, mse), ~self.surveyed
+        independent, free = _own_variance(errors, mse), 1 - self.surveyed
         loading = over(self.surveyed, errors.loading)
         bias = over(self.surveyed, errors.direct_loading)
         rest = over(free, errors.loading)

@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from .._numerics.optimizer_run import OptimizerRun
 from .._numerics.record import Array
+from .intervals import UNBOUNDED
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class FitSummary:
         The transformation's name; the scale of the response that the likelihood is a density of.
     log_jacobian, transformation_params
         What a transformation adds to the log-likelihood and to the count of parameters.
+    natural_range : tuple of float
+        The range that the data suggest, such as that of a rate, if the estimates can leave it.
+    estimator_name : str
+        What tables call the estimator that ``which="eblup"`` gives.
     """
 
     method: str
@@ -54,6 +61,8 @@ class FitSummary:
     response_scale: str = ""
     log_jacobian: float = 0.0
     transformation_params: int = 0
+    natural_range: tuple[float, float] = UNBOUNDED
+    estimator_name: str = "eblup"
 
 
 class AreaEffects(NamedTuple):
@@ -71,3 +80,21 @@ class DirectEstimates(NamedTuple):
     n: Array | None
     sampled: Array
     weighted: bool = False
+
+
+def range_of_rates(direct: Array) -> tuple[float, float]:
+    """Return the range of direct estimates that look like fractions, or percentages near an end."""
+    low, high = direct.min(), direct.max()
+    if low >= 0 and high <= 1:
+        return 0.0, 1.0
+    return (0.0, 100.0) if low >= 0 and high <= 100 and (low < 3 or high > 90) else UNBOUNDED
+
+
+def range_of_responses(y: Array) -> tuple[float, float]:
+    """Return the range of a response that has two values, or that is a fraction."""
+    if len(np.unique(y[:50])) > 2 and not 0 <= y[:50].min() <= y[:50].max() <= 1:
+        return UNBOUNDED
+    low, high = float(y.min()), float(y.max())
+    if ((y == low) | (y == high)).all():
+        return low, high
+    return (0.0, 1.0) if low >= 0 and high <= 1 else UNBOUNDED

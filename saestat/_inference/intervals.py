@@ -13,6 +13,11 @@ from .._numerics.transformations import TRANSFORMATIONS
 UNBOUNDED = (-np.inf, np.inf)
 
 
+def outside_range(values: Array, low: float, high: float) -> Array:
+    """Return which values are out of a range by more than rounding error."""
+    return np.asarray((values < low - 1e-12) | (values > high + 1e-12))
+
+
 @dataclass(frozen=True, eq=False)
 class Interval(Record):
     """The interval centre - scale * pivot, transformed back and kept within bounds.

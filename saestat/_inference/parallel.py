@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-T = TypeVar("T")
+from .._numerics.progress import QUIET_SECONDS, silenced
 
-_QUIET_SECONDS = 3
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,19 @@ class ResamplingPlan:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
 
+def _silently(task: Callable[[int, int], T], start: int, size: int) -> T:
+    with silenced():
+        return task(start, size)
+
+
+def _workers(n_jobs: int, threads: bool) -> Parallel:
+    try:
+        return Parallel(n_jobs, prefer="threads" if threads else "processes", return_as="generator")
+    except ValueError:
+        # An outer parallel_config demands shared memory, or a backend that cannot stream results.
+        return Parallel(n_jobs, backend="threading", return_as="generator")
+
+
 def run_blocks(
     task: Callable[[int, int], T],
     total: int,
@@ -42,15 +56,14 @@ def run_blocks(
     threads: bool = True,
 ) -> Iterator[T]:
     """Yield task(start, size) for consecutive blocks of `total` replicates, in order."""
-    blocks = [(start, min(block, total - start)) for start in range(0, total, block)]
+    starts = range(0, total, block)
+    calls = (partial(_silently, task, start, min(block, total - start)) for start in starts)
     if plan.n_jobs == 1:
-        results = (task(*args) for args in blocks)
+        results = (call() for call in calls)
     else:
-        prefer = "threads" if threads else "processes"
-        workers = Parallel(plan.n_jobs, prefer=prefer, return_as="generator")
-        results = workers(delayed(task)(*args) for args in blocks)
-    delay = 0 if plan.progress else _QUIET_SECONDS
+        results = _workers(plan.n_jobs, threads)(delayed(call)() for call in calls)
+    delay = 0 if plan.progress else QUIET_SECONDS
     with tqdm(total=total, unit="rep", delay=delay, disable=plan.progress is False) as bar:
-        for result, (_, size) in zip(results, blocks, strict=True):
-            bar.update(size)
+        for result, start in zip(results, starts, strict=True):
+            bar.update(min(block, total - start))
             yield result

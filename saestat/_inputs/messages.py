@@ -5,7 +5,9 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from .._numerics.record import Array
 from ..exceptions import DataWarning
 
 _SHOWN = 5
+
+_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 # Describes the rows that a mask selects, such as "areas 3 and 7".
 Where = Callable[[Array], str]
 
@@ -34,7 +38,25 @@ def caller_depth() -> int:
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line outside saestat and the libraries that call into it."""
-    warnings.warn(message, category, stacklevel=caller_depth() + 1)
+    held = _HELD.get()
+    if held is None:
+        warnings.warn(message, category, stacklevel=caller_depth() + 1)
+    else:
+        held.append((message, category))
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather this thread's saestat warnings instead of raising them.
+
+    `warnings.catch_warnings` would change the filters of every thread.
+    """
+    held: list[tuple[str, type[Warning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def show(value: Any) -> str:

@@ -17,6 +17,9 @@ from ..exceptions import InputError
 from .messages import show, suggestion, warn
 
 F = TypeVar("F", bound=Callable[..., Any])
+MOST_REPLICATES = 10_000_000
+MOST_DRAWS = 1_000_000
+MOST_STORED = 500_000_000
 
 # What other packages call our keywords.
 _ALIASES = {
@@ -72,6 +75,8 @@ def choice(value: Any, keyword: str, allowed: Iterable[str]) -> str:
     """Return one of the allowed names, ignoring letter case."""
     allowed = list(allowed)
     name = value.strip().lower().replace("-", "_") if isinstance(value, str) else None
+    if name == "residual" and "residuals" in allowed:
+        name = "residuals"
     if name not in allowed:
         raise InputError(
             f"{keyword}={show(value)} does not apply here; choose from "
@@ -88,12 +93,14 @@ def flag(value: Any, keyword: str) -> bool:
     return bool(value)
 
 
-def count(value: Any, keyword: str, least: int = 1) -> int:
-    """Return a whole number that is at least `least`."""
+def count(value: Any, keyword: str, least: int = 1, most: float = np.inf) -> int:
+    """Return a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(
             f"{keyword} must be a whole number of at least {least}, not {show(value)}."
         )
+    if int(value) > most:
+        raise InputError(f"{keyword}={int(value):,} exceeds the limit of {most:,}.")
     return int(value)
 
 
@@ -147,9 +154,18 @@ def plan(n_boot: Any, rng: Any, n_jobs: Any, progress: Any, default: int = 1000)
     """Return the checked plan of a resampling run."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
-    replicates = default if n_boot is None else count(n_boot, "n_boot", 2)
-    shown = None if progress is None else flag(progress, "progress")
-    return ResamplingPlan(replicates, seed_of(rng), int(n_jobs), shown)
+    replicates = default if n_boot is None else count(n_boot, "n_boot", 2, MOST_REPLICATES)
+    bar = None if progress is None else flag(progress, "progress")
+    return ResamplingPlan(replicates, seed_of(rng), int(n_jobs), bar)
+
+
+def require_room_for(n_boot: int, values: int) -> None:
+    """Raise if a method that keeps `values` numbers of each replicate would fill the memory."""
+    if n_boot * values > MOST_STORED:
+        raise InputError(
+            f"This method keeps {values:,} numbers of each replicate, and the limit is "
+            f"{MOST_STORED:,} in all. Use n_boot={MOST_STORED // values} or fewer."
+        )
 
 
 def import_optional(module: str, name: str, purpose: str) -> ModuleType:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._numerics.domain_map import invert_index
 from .._numerics.linalg import indicator_matrix
+from .._numerics.progress import shown
 from .._numerics.record import Array, Record
 from ..exceptions import InputError
 from .columns import (
@@ -185,7 +186,7 @@ class Census:
     def chunks(self, design: ModelMatrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of rows with their design matrices."""
         step = max(_CHUNK_CELLS // len(design.names), 1000)
-        for start in range(0, len(self.frame), step):
+        for start in shown(range(0, len(self.frame), step), "block"):
             rows = slice(start, start + step)
             yield rows, design.build(self.frame.iloc[rows], self.where(rows), self.what)
 

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from .linalg import batch_matvec, dot, transpose
 from .optimizer_run import OptimizerRun, Optimum
+from .progress import shown
 from .record import Array
 
 # function(points, rows) is the criterion of data set rows[k] at points[k], or at the one point.
@@ -32,7 +33,7 @@ def maximise_box(function: Surface, size: int, grid: Array, lower: Array, upper:
     `grid` holds starting points, with the shape (nodes, nodes, d).
     """
     nodes, everyone = grid.reshape(-1, grid.shape[-1]), np.arange(size)
-    values = np.column_stack([function(node[None], everyone) for node in nodes])
+    values = np.column_stack([function(node[None], everyone) for node in shown(nodes, "point")])
     values = np.where(np.isnan(values), -np.inf, values)
     around = ndimage.maximum_filter(values.reshape(size, *grid.shape[:2]), (1, 3, 3))
     peak = (values >= around.reshape(size, -1)) & (values >= values.max(axis=1)[:, None] - _RIVAL)
@@ -87,7 +88,9 @@ def _climb(
 ) -> tuple[Optimum, Array]:
     converged, active = np.zeros(len(rows), dtype=bool), np.flatnonzero(np.isfinite(values))
     steps, gain = 0, np.zeros(0)
-    while len(active) and steps < _MAX_STEPS:
+    for _ in shown(iter(range(_MAX_STEPS)), "step"):
+        if not len(active):
+            break
         steps += 1
         x = points[active]
         gradient, hessian = derivatives(function, x, values[active], rows[active], lower, upper)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import io
 import math
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from .._inputs.messages import listing, show
 from .._inputs.options import import_optional
 from ..exceptions import InputError
 from . import render
@@ -85,21 +87,51 @@ def diagnostics_report(checks: pd.DataFrame, alpha: float) -> Report:
     return Report([Table(rows, ["check", *checks.columns])], [level])
 
 
-def workbook(table: AreaTable, summary: Report, diagnostics: Report, path: Any) -> None:
+def _sheet_names(name: Any) -> list[str]:
+    if not isinstance(name, str) or not re.fullmatch(r"[^][\\/?*:']{1,19}", name):
+        raise InputError(
+            f"sheet_name must be 1 to 19 characters without []\\/?*:', not {show(name)}."
+        )
+    prefix = "" if name == "estimates" else f"{name} "
+    return [name, f"{prefix}model", f"{prefix}diagnostics"]
+
+
+def _book_of(writer: pd.ExcelWriter, names: list[str]) -> Any:
+    """Return a writer's workbook, with room for these sheets."""
+    if writer.engine != "openpyxl":
+        raise InputError("to_excel needs pandas.ExcelWriter(..., engine='openpyxl').")
+    taken = [name for name in writer.book.sheetnames if name.lower() in map(str.lower, names)]
+    if taken and writer.if_sheet_exists not in ("replace", "new"):
+        raise InputError(
+            f"The workbook has the {listing(taken, 'sheet')} already. Give another sheet_name, or "
+            "open the writer with mode='a' and if_sheet_exists='replace'."
+        )
+    if writer.if_sheet_exists == "replace":
+        for name in taken:
+            del writer.book[name]
+    return writer.book
+
+
+def workbook(
+    table: AreaTable, summary: Report, diagnostics: Report, path: Any, sheet_name: str
+) -> None:
     """Write the workbook. The cells hold every digit; their format rounds them."""
     openpyxl = import_optional("openpyxl", "excel", "to_excel")
     if isinstance(path, (str, os.PathLike)) and not os.fsdecode(path).lower().endswith(".xlsx"):
         raise InputError(f"Excel opens the workbook only if its name ends in .xlsx: {str(path)!r}.")
     if len(table.frame) >= _MOST_ROWS:
         raise InputError(f"{len(table.frame):,} estimates do not fit on a sheet; use to_csv.")
-    book, bold = openpyxl.Workbook(), openpyxl.styles.Font(name="Calibri", size=11, bold=True)
-    book.active.title = "estimates"
-    _estimates(book.active, table, bold)
-
+    names, shared = _sheet_names(sheet_name), isinstance(path, pd.ExcelWriter)
+    book = _book_of(path, names) if shared else openpyxl.Workbook()
+    if not shared:
+        book.remove(book.active)
+    bold = openpyxl.styles.Font(name="Calibri", size=11, bold=True)
+    _estimates(book.create_sheet(names[0]), table, bold)
     made = Report([table.head()], table.notes(flags=True))
-    for name, parts in {"model": [summary, made], "diagnostics": [diagnostics]}.items():
+    for name, parts in zip(names[1:], [[summary, made], [diagnostics]], strict=True):
         rows = [row for part in parts for row in [*render.stacked(*part._content()), ([], False)]]
         _fill(book.create_sheet(name), rows, bold)
-    content = io.BytesIO()
-    book.save(content)
-    write(content.getvalue(), path)
+    if not shared:
+        content = io.BytesIO()
+        book.save(content)
+        write(content.getvalue(), path)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._inputs import options
 from .._inputs.messages import listing, show, suggestion
+from .._saving.files import write_file
 from ..exceptions import InputError
 from . import render
 from .content import EstimatesReport
@@ -154,7 +155,7 @@ def estimates_summary(table: AreaTable, title: Any) -> Report:
 
 
 def write(content: str | bytes, path: Any, encoding: str = "utf-8") -> None:
-    """Write to a path or an open file. What cannot be encoded leaves a file as it was."""
+    """Write to a path or an open file. A failure leaves a file as it was."""
     if isinstance(path, io.TextIOBase) and isinstance(content, str):
         path.write(content)
         return
@@ -162,9 +163,10 @@ def write(content: str | bytes, path: Any, encoding: str = "utf-8") -> None:
         data = content.encode(encoding) if isinstance(content, str) else content
     except (UnicodeError, LookupError, TypeError) as error:
         raise InputError(f"encoding={show(encoding)} cannot write this table: {error}") from None
+    if isinstance(path, pd.ExcelWriter):
+        raise InputError("An ExcelWriter takes to_excel; give this table a file of its own.")
     if isinstance(path, (str, os.PathLike)):
-        with open(os.path.expanduser(path), "wb") as stream:
-            stream.write(data)
+        write_file(path, data)
     elif hasattr(path, "write") and not isinstance(path, io.TextIOBase):
         # Wrappers of text files, such as tempfile's, are known only by their encoding.
         path.write(content if getattr(path, "encoding", None) else data)

@@ -7,6 +7,7 @@ It names no class of saestat or pandas by its path, so either can be reorganised
 from __future__ import annotations
 
 import importlib
+import io
 import pickle
 import sys
 from os import PathLike
@@ -18,13 +19,10 @@ import pandas as pd
 
 from .._numerics.record import Record
 from ..exceptions import FormatError, InputError
+from .files import read_pickle, write_file
+from .foreign import dump_foreign, load_foreign
 from .format1 import upgrade
 from .tags import build, saved_form
-
-try:
-    import cloudpickle
-except ImportError:  # joblib either depends on it or ships it
-    from joblib.externals import cloudpickle
 
 FORMAT = 2
 _PYTHON = "{}.{}".format(*sys.version_info)
@@ -110,7 +108,7 @@ class _Encoder:
             return "module", value.__name__
         if isinstance(value, Unavailable):
             return value._node
-        payload = cloudpickle.dumps(value, protocol=4)
+        payload = dump_foreign(value)
         # A function that cannot be imported is stored as byte code, which ties it to a Python.
         return "foreign", payload, _PYTHON if b"cloudpickle" in payload else None
 
@@ -128,7 +126,16 @@ class _Decoder:
         return self._seen[id(node)]
 
     def _column(self, values: Any) -> Any:
-        return [self.decode(cell) for cell in values] if isinstance(values, list) else values
+        if not isinstance(values, list):
+            return values
+        cells = [self.decode(cell) for cell in values]
+        lost = next((cell for cell in cells if isinstance(cell, Unavailable)), None)
+        if lost is not None:
+            # A placeholder among labels would match no area, and so predict wrongly.
+            raise FormatError(
+                f"The file holds labels or cells that cannot be loaded: {lost._reason}."
+            )
+        return cells
 
     def _build(self, node: tuple[Any, ...]) -> Any:
         tag, *rest = node
@@ -158,7 +165,7 @@ class _Decoder:
         if tag == "foreign" and rest[1] not in (None, _PYTHON):
             return Unavailable(node, f"it was saved under Python {rest[1]}")
         try:
-            return importlib.import_module(rest[0]) if tag == "module" else pickle.loads(rest[0])
+            return importlib.import_module(rest[0]) if tag == "module" else load_foreign(rest[0])
         except (ImportError, AttributeError) as error:
             return Unavailable(node, error)
 
@@ -180,16 +187,15 @@ def carries_data(value: Any) -> bool:
     """Tell whether saving an object of a formula would save a table or an array along with it."""
     if not callable(value) or isinstance(value, Unavailable):
         return False
-    payload = cloudpickle.dumps(value, protocol=4)
+    payload = dump_foreign(value)
     return any(mark in payload for mark in (b"DataFrame", b"Series", b"ndarray", b"_frombuffer"))
 
 
 def save(value: Any, file: File) -> None:
-    """Write a pickle; an object that cannot be saved leaves an existing file as it was."""
+    """Write a pickle; a failure leaves an existing file as it was."""
     payload = pickle.dumps(value, protocol=4)
     if isinstance(file, (str, PathLike)):
-        with open(file, "wb") as stream:
-            stream.write(payload)
+        write_file(file, payload)
     else:
         file.write(payload)
 
@@ -208,8 +214,7 @@ def load(fname: File) -> Any:
     results
     """
     if isinstance(fname, (str, PathLike)):
-        with open(fname, "rb") as stream:
-            return load(stream)
+        fname = io.BytesIO(read_pickle(fname))
     try:
         value = pickle.load(fname)
     except (pickle.UnpicklingError, EOFError) as error:

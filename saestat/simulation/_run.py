@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -10,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.results import NOT_CONVERGED
 from .._inference.parallel import run_blocks
 from .._inference.predictor import block_size
 from .._inputs import options
-from .._inputs.messages import show, warn
+from .._inputs.messages import holding_warnings, show, warn
 from .._numerics.record import Array
 from ..exceptions import BoundaryWarning, ConvergenceWarning, InputError
 from ._batched import UnitRoute
@@ -30,14 +30,12 @@ _CHUNK = 10
 
 def _recorded(action: Callable[[], Any], notes: dict[Any, str], key: str) -> Any:
     """Run an action, and note its first warning of each kind instead of showing them all."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with holding_warnings() as held:
         result = action()
-    for warning in caught:
+    for message, category in held:
         # A variance of zero is an ordinary outcome, and a failed fit is counted.
-        unconverged = str(warning.message).startswith("The fit did not converge")
-        if not issubclass(warning.category, BoundaryWarning) and not unconverged:
-            notes.setdefault((key, warning.category), str(warning.message))
+        if category is not BoundaryWarning and message != NOT_CONVERGED:
+            notes.setdefault((key, category), message)
     return result
 
 
@@ -153,7 +151,7 @@ def simulate(
     >>> study.table()["rrmse"].idxmin()
     'EBLUP'
     """
-    n_rep, alpha = options.count(n_rep, "n_rep", 2), options.level(alpha)
+    n_rep, alpha = options.count(n_rep, "n_rep", 2, options.MOST_REPLICATES), options.level(alpha)
     plan, keep = options.plan(n_rep, rng, n_jobs, progress), options.flag(keep, "keep")
     if design is None:
         options.inapplicable("without a design", weight_name=weight_name)

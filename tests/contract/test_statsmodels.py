@@ -6,6 +6,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
+import saestat
 from saestat import InputError
 from tests.helpers.support import close, few_areas, fit
 
@@ -99,3 +100,31 @@ def test_array_constructor(case):
     close(results.predict(case.areas.iloc[:, ::-1]), plain.predict(), 1e-5)
     with pytest.raises(InputError, match="'const' is 1 in the model"):
         results.predict(case.areas.assign(const=2.0))
+
+
+def test_pvalues_follow_use_t(case):
+    results = case.fit()
+    for use_t in (False, True, False):
+        results.use_t = use_t
+        close(results.pvalues, results.t_test(np.eye(len(results.params))).pvalue, 1e-8)
+
+
+def test_wald_test_takes_positional_arguments(case):
+    results = case.fit()
+    assert results.wald_test("x = 0", None, None, True).distribution == "F"
+    assert results.wald_test("x = 0", None, None, False, None, True).distribution == "chi2"
+
+
+def test_hasattr_never_raises(case):
+    results = case.fit()
+    present = {name for name in dir(results._results) if hasattr(results, name)}
+    assert "params" in present
+    if "caic" not in present:
+        with pytest.raises(saestat.InputError):
+            _ = results.caic
+
+
+def test_the_optimisers_run_is_recorded(case):
+    run = case.fit().mle_retvals
+    assert run["converged"] and run["last_change"] <= run["tolerance"]
+    assert (run["iterations"] == 0) == (run["algorithm"] == "closed form")

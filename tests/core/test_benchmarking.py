@@ -66,6 +66,7 @@ def test_the_formula_for_a_given_target_matches_the_bootstrap(name, target_var):
     close(drawn.mean(), formula.mean(), 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Benchmarking moves")
 def test_logit_benchmarking_keeps_rates_in_range():
     data = random_areas(0, a=3).assign(y=lambda f: special.expit(f["y"] - 13), n=20)
     results = fit(

@@ -7,6 +7,7 @@ import pickle
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
@@ -15,9 +16,11 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
+import saestat
 from saestat import InputError, compare
 from saestat._report.digits import figure
 from saestat._report.escape import for_latex
+from tests.helpers.cases import make
 from tests.helpers.reporting import (
     LABELS,
     awkward_fit,
@@ -128,3 +131,31 @@ def test_summary_col_and_stargazer_take_results_beside_ols():
     gazer.show_confidence_intervals(True)
     for page in gazer.render_html(), gazer.render_latex():
         assert all(f"{r.conf_int().loc['x', 0]:.3f}" in page for r in fits)
+
+
+def test_stargazer_takes_a_fit_of_arrays():
+    milk = saestat.datasets.load_milk()
+    x = np.column_stack([np.ones(43), milk["n"] / 1000])
+    results = saestat.FayHerriot(milk["direct"].to_numpy(), x, sampling_se=milk["se"].array).fit()
+    table = pytest.importorskip("stargazer.stargazer").Stargazer([results])
+    table.show_confidence_intervals(True)
+    text = table.render_html()
+    assert all(f"{value:.3f}" in text for value in [*results.params, *results.conf_int().ravel()])
+    assert "x1" in text and isinstance(results.params, np.ndarray)
+
+
+@pytest.mark.filterwarnings("ignore::saestat.InferenceWarning")
+@pytest.mark.parametrize("name", ["EBP", "RobustEBLUP", "MQuantile"])
+def test_residual_and_residuals_are_one_distribution(name):
+    results = make(name).fit()
+    drawn = [results.mse(distribution=law, n_boot=2, rng=0) for law in ("residual", "residuals")]
+    assert drawn[0].equals(drawn[1])
+    assert not drawn[0].equals(results.mse(distribution="normal", n_boot=2, rng=0))
+
+
+@pytest.mark.filterwarnings("ignore::saestat.InferenceWarning")
+def test_m_quantile_tables_name_their_estimator():
+    results = make("MQuantile").fit()
+    for method in (results.get_prediction, results.aggregate):
+        text = method(n_boot=2, rng=0).summary().as_text()
+        assert "M-quantile" in text and "eblup" not in text

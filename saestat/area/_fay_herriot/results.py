@@ -19,7 +19,7 @@ from ..._core.prediction import Methods, Request, ResamplingOptions
 from ..._core.results import SmallAreaResults
 from ..._diagnostics.builder import DiagnosticsBuilder
 from ..._inference.bootstrap import bootstrap_pvalue
-from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
+from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary, range_of_rates
 from ..._inference.hypothesis_test import HypothesisTest
 from ..._inference.predictor import Predictor, block_size
 from ..._inputs import options
@@ -104,6 +104,7 @@ class AreaResults(SmallAreaResults):
             n_units=None if data.n is None else data.n.sum(),
             transformation=details["Transformation"],
             response_scale=scale,
+            natural_range=range_of_rates(data.direct),
         )
 
     def _direct(self, domains: Domains, request: Request) -> DirectEstimates:

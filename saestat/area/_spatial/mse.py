@@ -18,11 +18,13 @@ import numpy as np
 
 from ..._numerics.cholesky import BandCholesky
 from ..._numerics.profile_likelihood import LIKELIHOODS
+from ..._numerics.progress import shown
 from ..._numerics.record import Array
 from .._fay_herriot.fit import SampledAreas
 from .fit import LARGEST_RHO, SpatialFit, SpatialWeights
 
 _COLUMNS = 256
+_LEAST_SHARE = 0.1
 
 
 class _Sums(NamedTuple):
@@ -100,7 +102,7 @@ class SpatialBLUP:
         a, w, m = self.a, self.w, self.areas.size
         gradient, curvature, moves = np.zeros((2, m)), np.zeros((2, 2, m)), np.zeros((2, 2, m))
         traces = np.zeros((2, 2))
-        for start in range(0, m, _COLUMNS):
+        for start in shown(range(0, m, _COLUMNS), "block"):
             run = slice(start, min(start + _COLUMNS, m))
             unit = np.eye(m, run.stop - start, -start)
             n = self.factor.solve(unit)
@@ -120,21 +122,22 @@ class SpatialBLUP:
         return _Sums(gradient, curvature, moves, traces)
 
     @cached_property
-    def _information(self) -> tuple[Array, Array]:
-        """The REML information of A and rho, and the mean of the method's score."""
+    def _information(self) -> tuple[Array, Array, bool]:
+        """The information of A and rho, the mean of the method's score, and if it is REML's."""
         first = self._weigh(self.x)
         pulled = np.stack([first, -self.a * self.prior.solve(self._slope(first))])
         lost = self.cov @ (self.whiten(self.x).T @ pulled)
         mixed = np.einsum("kip,lip->kl", pulled @ self.cov, [self.whiten(p) for p in pulled])
         information = (self._sums.traces - 2 * mixed + np.einsum("kpq,lqp->kl", lost, lost)) / 2
-        if self.a == 0:
-            # This is the plain model's, and it cannot cancel to nothing beside exact estimates.
-            information = self._sums.traces / 2
+        # Where the coefficients absorb nearly all of it, what is left is rounding error, and g3,
+        # which takes them as known, explodes. The full information, as in the plain model, cannot.
+        full = self._sums.traces / 2
+        sound = self.a > 0 and information[0, 0] > _LEAST_SHARE * full[0, 0]
         restricted, adjustment = LIKELIHOODS[self.method]
         score = np.zeros(2) if restricted else -np.einsum("kpp->k", lost) / 2
         if adjustment:
             score[0] += 1 / self.a
-        return information, score
+        return information if sound else full, score, sound
 
     def parameter_cov(self, *, known_rho: bool) -> Array:
         """Return the covariance of the estimates of A and rho; infinite if they are confounded."""
@@ -159,7 +162,7 @@ class SpatialBLUP:
         hundredfold. The standard error of atanh(rho) must be below one, and the bias
         correction below half of what it corrects.
         """
-        if self.a == 0 or abs(self.rho) == LARGEST_RHO:
+        if abs(self.rho) == LARGEST_RHO or not self._information[2]:
             return False
         if self.parameter_cov(known_rho=False)[1, 1] > (1 - self.rho**2) ** 2:
             return False

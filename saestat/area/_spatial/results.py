@@ -26,6 +26,8 @@ from .fit import LARGEST_RHO, SpatialFit, SpatialLikelihood
 from .mse import SpatialBLUP
 from .predictor import SpatialPredictor
 
+_MOST_CHECKED = 5000
+
 
 class SpatialFayHerriotResults(AreaResults):
     """The results of `SpatialFayHerriot`; `SmallAreaResults` has the shared members.
@@ -124,7 +126,14 @@ class SpatialFayHerriotResults(AreaResults):
 
     def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
         options.inapplicable("to a model with correlated effects", neighbours=neighbours)
-        checks, sampled = self._start_checks(), self._neighbours.sampled
+        sampled = self._neighbours.sampled
+        if len(sampled) * self._neighbours.size > _MOST_CHECKED**2:
+            raise InputError(
+                f"The checks of a spatial fit need dense matrices, so their limit is "
+                f"{_MOST_CHECKED:,} areas. Check the FayHerriot fit of the same data instead, "
+                "with diagnostics(neighbours=...)."
+            )
+        checks = self._start_checks()
         columns = self._blup.prior.solve(self._neighbours.embed(np.eye(len(sampled))))
         covariance = self.sigma2_v * columns[sampled]
         check_areas(checks, self._data, self._spatial_fit, self._fit, covariance=covariance)

@@ -13,6 +13,7 @@ from scipy import special
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._numerics.linalg import Gram, batch_matvec, dot
+from ..._numerics.progress import shown
 from ..._numerics.record import Array
 
 _MAX_STEPS = 80
@@ -27,7 +28,7 @@ def _newton(
 ) -> Array:
     """Minimise; objective(beta) gives value, gradient and weights. Returns the last weights."""
     value, gradient, weights = objective(beta)
-    for _ in range(_MAX_STEPS):
+    for _ in shown(iter(range(_MAX_STEPS)), "step"):
         if (np.abs(gradient) <= _TOLERANCE * scale).all():
             break
         step = direction(weights, gradient)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._numerics.indicators import ADDITIVE, Indicator
+from ..._numerics.progress import shown
 from ..._numerics.record import Array
 from .census import CELLS, CensusDistribution, CensusPart, ranges
 from .fit import BoxCox
@@ -34,7 +35,7 @@ def expected_sums(
         np.hypot(world.sd_area, world.sd_unit),
     )
     costly = bool(world.transform.power) or any(k.needs_line for k in indicators)
-    for rows, areas, lengths in _chunks(part.starts, 2 * CELLS):
+    for rows, areas, lengths in shown(_chunks(part.starts, 2 * CELLS), "block"):
         mu, mass = (
             part.x[rows] @ world.beta + np.repeat(world.centre[areas], lengths),
             part.mass(rows),

@@ -20,6 +20,7 @@ from ..._core.prediction import Methods, Prediction, Request
 from ..._core.results import SmallAreaResults
 from ..._diagnostics.builder import DiagnosticsBuilder
 from ..._inference.fit_summary import DirectEstimates, FitSummary
+from ..._inference.intervals import UNBOUNDED
 from ..._inference.predictor import DirectPredictor, Predictor
 from ..._inputs import options
 from ..._inputs.indicators import is_several, read_indicators
@@ -55,7 +56,7 @@ _KEYWORDS = {
     simulated. A function takes an area's values, and may take ``weights`` and ``threshold``. A
     list or a dict asks for several, as columns or as a leading index level ``indicator``.""",
     "n_draws": "int, optional\n    The number of simulated censuses, by default 100.",
-    "distribution": '{"normal", "residual"}, optional\n    What the bootstrap draws from.',
+    "distribution": '{"normal", "residuals"}, optional\n    What the bootstrap draws from.',
 }
 
 
@@ -121,6 +122,7 @@ class EBPResults(UnitResults):
             | {line: text for line, text in summary.details.items() if line != "Target"},
             estimators=("eblup", "ell", "synthetic", "direct"),
             transformation=lines["Transformation"],
+            natural_range=UNBOUNDED if settings.transformation else summary.natural_range,
             log_jacobian=self._state.log_jacobian,
             transformation_params=0 if settings.family.free is None else 1,
         )
@@ -194,7 +196,9 @@ class EBPResults(UnitResults):
             self._indicators(request),
             domains.of_area,
             conditional=request.which == "eblup",
-            n_draws=_DRAWS if n_draws is None else options.count(n_draws, "n_draws", 2),
+            n_draws=_DRAWS
+            if n_draws is None
+            else options.count(n_draws, "n_draws", 2, options.MOST_DRAWS),
             plan=options.plan(None, 0, 1, None),
         )
 
@@ -219,8 +223,8 @@ class EBPResults(UnitResults):
             return predictor
         units = self._data.units("The bootstrap")
         assert isinstance(predictor, EBPPredictor)
-        law = options.choice(law or "normal", "distribution", ("normal", "residual"))
-        predictor.units, predictor.residuals = units, law == "residual"
+        law = options.choice(law or "normal", "distribution", ("normal", "residuals"))
+        predictor.units, predictor.residuals = units, law == "residuals"
         return predictor
 
     def _direct(self, domains: Domains, request: Request) -> DirectEstimates:

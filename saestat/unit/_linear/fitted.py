@@ -13,7 +13,7 @@ from scipy import special
 from ..._core.domains import Domains
 from ..._core.prediction import ResamplingOptions
 from ..._inference.bootstrap import bootstrap_pvalue
-from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
+from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary, range_of_responses
 from ..._inference.hypothesis_test import HypothesisTest
 from ..._inference.predictor import block_size
 from ..._inputs import options
@@ -141,6 +141,7 @@ class LinearFit:
         """Describe the fit."""
         data, method, fit, basis = self.data, self.method, self.fit, self.data.coefficient_basis
         size = data.population.size if data.areas is None else data.areas.size
+        rows = data.sample.rows
         finite = size is not None and data.population.fpc
         details = {"Target": "finite-population mean" if finite else "model mean, X'b + v"}
         if method.level == "area":
@@ -160,6 +161,7 @@ class LinearFit:
             method.restricted,
             nobs=len(data.sample.labels) if method.level == "area" else None,
             n_units=data.sample.nobs,
+            natural_range=range_of_responses(data.response.mean[0] if rows is None else rows.y),
         )
 
     def loglike(self) -> float:

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from ..._numerics.linalg import batch_matmul, inverse, require_rank, transpose
 from ..._numerics.optimizer_run import OptimizerRun, Optimum
+from ..._numerics.progress import shown
 from ..._numerics.record import Array
 from .sufficient_stats import DesignSums, ResponseSums
 
@@ -161,7 +162,7 @@ class CovarianceSearch:
         starts = [np.eye(q)]
         if thorough and self.deviance.m <= _FEW_AREAS:
             starts += [30 * np.eye(q), *(np.diag(0.01 + 10 * row) for row in np.eye(q))]
-        runs = [self._descend(start) for start in starts]
+        runs = [self._descend(start) for start in shown(starts, "start")]
         lowest = min(run[0] for run in runs)
         ties = [run for run in runs if run[0] < lowest + 1e-9]
         value, best = max(ties, key=lambda run: bool(run[1].converged))

@@ -10,6 +10,7 @@ from scipy import special
 from ..._numerics.linalg import dot, indicator_matrix
 from ..._numerics.optimize_1d import find_decreasing_root
 from ..._numerics.optimizer_run import OptimizerRun
+from ..._numerics.progress import shown
 from ..._numerics.record import Array
 from .._linear.fit import UnitFit, UnitMethod, fit_units
 from .._linear.sufficient_stats import UnitDesign
@@ -85,7 +86,7 @@ def fit_huber(
     cov, converged = np.zeros((size, p, p)), np.zeros(size, dtype=bool)
     var_v, var_e = np.zeros(size), scale**2 / k2.mean()
     active, collapsed = np.arange(size), np.zeros(size, dtype=bool)
-    for count in range(_MAX_STEPS):
+    for count in shown(iter(range(_MAX_STEPS)), "step"):
         limit = min(k, 1e100) * np.sqrt(var_v[active, None] + var_e[active, None] * k2)
         clipped = np.clip(resid, -limit, limit)
         step = fit_units(units.layout, units.reduce(clipped), method)

@@ -9,6 +9,7 @@ from scipy import special
 
 from ..._numerics.linalg import Gram, dot
 from ..._numerics.optimizer_run import OptimizerRun, Optimum
+from ..._numerics.progress import shown
 from ..._numerics.record import Array, Record
 from .._linear.fit import UnitMethod, fit_units
 from .._linear.sufficient_stats import UnitDesign
@@ -141,7 +142,7 @@ def fit_mquantiles(units: UnitDesign, y: Array, k: float, tolerance: float = 1e-
     resid = _scaled(y - beta @ units.x.T, s, k)
     offsets = np.zeros((len(y), len(LOGITS), beta.shape[1]))
     # Each line starts from its neighbour nearer the middle.
-    for level in (*range(middle + 1, len(LOGITS)), *range(middle - 1, -1, -1)):
+    for level in shown([*range(middle + 1, len(LOGITS)), *range(middle - 1, -1, -1)], "order"):
         start = offsets[:, level - np.sign(level - middle)]
         q = float(special.expit(LOGITS[level]))
         moved, fine = _minimise(gram, resid - start @ units.x.T, q, k, tolerance)

@@ -304,6 +304,7 @@ class MQuantileResults(RobustResults):
         basis, state, lines = self._data.basis, self._state, self._state.solution
         return self._robust_summary(
             method="huber",
+            estimator_name="M-quantile",
             params=basis @ lines.beta[0],
             cov_params=basis @ state.cov @ basis.T,
             converged=bool(state.fit.converged[0] and lines.converged[0]),

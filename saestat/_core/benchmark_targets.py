@@ -1,0 +1,77 @@
+"""Reading the targets of benchmarking, and what is known of their errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inference.benchmarking import Regions
+from .._inference.fit_summary import DirectEstimates
+from .._inputs import options
+from .._inputs.columns import get_column, require_finite, to_numbers
+from .._inputs.labels import by_area
+from .._inputs.messages import in_labels, warn
+from .._numerics.record import Array
+from ..exceptions import InferenceWarning, InputError
+
+
+class Targets(NamedTuple):
+    """The regions' targets, and their variances if known; `same_survey` unless independent."""
+
+    values: Array
+    variance: Array | None
+    same_survey: bool
+
+
+def _by_region(value: Any, labels: pd.Index, keyword: str, *, shared: bool) -> Array:
+    if np.ndim(value) == 0 and not isinstance(value, Mapping):
+        if len(labels) > 1 and not shared:
+            raise InputError(
+                f"With by=, {keyword} needs a value for each region: a Series or dict."
+            )
+        return np.full(len(labels), options.number(value, keyword))
+    where = in_labels(labels, "region")
+    values = to_numbers(by_area(value, labels, pd.DataFrame(), keyword), keyword, where)
+    require_finite(values, keyword, where, "the targets")
+    if len(value) > len(labels):
+        warn(f"{keyword} has {len(value) - len(labels)} value(s) for regions that have no area.")
+    return values
+
+
+def read_targets(target: Any, target_var: Any, labels: pd.Index) -> Targets:
+    """Read numbers, or a table of this survey's regional estimates with their variances."""
+    same_survey = target_var is None
+    if isinstance(target, pd.DataFrame):
+        options.inapplicable("to a table of targets, which has its own var", target_var=target_var)
+        table = target
+        target, target_var = (get_column(table, name, "target") for name in ("estimate", "var"))
+        if len(table) == 1 and labels.names == ["region"] and list(labels) == ["all"]:
+            target, target_var = target.set_axis(labels), target_var.set_axis(labels)
+    values = _by_region(target, labels, "target", shared=False)
+    if target_var is None:
+        return Targets(values, None, same_survey)
+    variance = _by_region(target_var, labels, "target_var", shared=True)
+    if (variance < 0).any():
+        raise InputError("target_var must not be negative.")
+    return Targets(values, variance, same_survey)
+
+
+def warn_if_dependent(targets: Targets, regions: Regions, direct: DirectEstimates) -> None:
+    """Warn of targets that are said to be independent, but are too close to the survey for that."""
+    if targets.same_survey or targets.variance is None:
+        return
+    spread = targets.variance + regions.mean(direct.variance, 2)
+    gaps = targets.values - regions.mean(direct.estimate)
+    known = np.isfinite(gaps + spread) & (targets.variance > 0)
+    if known.any() and special.chdtr(known.sum(), (gaps[known] ** 2 / spread[known]).sum()) < 1e-4:
+        warn(
+            "target_var takes the targets as independent of this survey, but they are too close "
+            "to its direct estimates for that, so the MSEs may be well off. If they come from "
+            "this survey, pass target= a table with the columns estimate and var, and no "
+            "target_var.",
+            InferenceWarning,
+        )
