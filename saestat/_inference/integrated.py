@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._numerics.domain_map import DomainMap
 from .._numerics.linalg import quadratic
 from .._numerics.record import Array, Record
+from .._numerics.variance_rule import is_precise, variance_rule
 from .intervals import Interval
 
 
@@ -94,3 +96,33 @@ class VariancePosterior(Record):
             with np.errstate(divide="ignore", invalid="ignore"):
                 df = np.fmax(mses[0] ** 2 / mean(self.mse[0] ** 2 / df, 4), np.min(df))
         return VariancePosterior(self.weights, mean(self.shift, 1), mses, df)
+
+
+def approximate_posterior(
+    fitted: float, d: Array, lost: int, to_domains: DomainMap, *, synthetic: bool = False
+) -> VariancePosterior | None:
+    """Return a stand-in for an estimator that shrinks like the EBLUP but has no likelihood.
+
+    The sampled areas have the variances a + d about a regression with `lost` coefficients. Their
+    squared residuals, in the likelihood and in the shifts, are replaced by their fitted
+    expectations, so that no outlier has a say.
+    """
+    m, expected, estimate = len(d), fitted + d, np.array([fitted])
+    if is_precise(estimate, 1 / expected[None]):
+        return None
+
+    def loglike(a: Array) -> Array:
+        total = a[..., None] + d
+        return -(np.log(total) + expected / total).mean(axis=-1) * max(m - lost, 1) / 2
+
+    (nodes,), (weights,) = variance_rule(loglike, estimate, np.median(d, keepdims=True))
+    precision = 1 / (nodes[:, None] + d)
+    gamma = np.zeros_like(precision) if synthetic else nodes[:, None] * precision
+    rest, var_mean = 1 - to_domains(gamma), 1 / precision.sum(axis=1)
+    mse = nodes[:, None] * rest + lost * var_mean[:, None] * rest**2
+    mse += to_domains((gamma - gamma[0]) ** 2 * expected)
+
+    def shared(node: int) -> tuple[Array, Array]:
+        return rest[node, :, None], var_mean[node, None, None]
+
+    return VariancePosterior(weights, np.zeros_like(mse), mse, shared=shared)

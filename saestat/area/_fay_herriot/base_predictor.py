@@ -134,9 +134,12 @@ class AreaPredictor(BatchPredictor):
             return mse
         return mse._replace(values=self._to_original(mse.values, *self._model_scale))
 
+    def _model_scale_posterior(self) -> VariancePosterior | None:
+        return super().variance_posterior()
+
     def variance_posterior(self) -> VariancePosterior | None:
         """Return the errors at other variances, linearised if there is a transformation."""
-        posterior = super().variance_posterior()
+        posterior = self._model_scale_posterior()
         if posterior is None or not self.transformation:
             return posterior
         with np.errstate(divide="ignore"):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._inference.fit_summary import AreaEffects
+from ..._inference.integrated import VariancePosterior, approximate_posterior
 from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, UnbatchedPredictor
 from ..._numerics.domain_map import DomainMap
 from ..._numerics.linalg import require_rank
@@ -107,6 +108,17 @@ class YbarraLohrPredictor(UnbatchedPredictor):
     def mse_at_known_params(self) -> Array:
         """Return the MSE at known parameters."""
         return self._predict(self.fit, self.x, self.data.y)[1]
+
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other values of A, with the covariates' errors counted in D."""
+        d = self.data.sampling_var + self.error.of_prediction(self.fit.beta[0])
+        return approximate_posterior(
+            self.fit.sigma2_v[0],
+            np.maximum(d, 1e-9 * d.max()),
+            self.x.shape[1],
+            self.to_domains,
+            synthetic=self.synthetic,
+        )
 
     def effects(self) -> AreaEffects:
         """Return gamma, and estimate less regression, for each sampled area."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._inference.integrated import VariancePosterior
 from ..._inference.parallel import ResamplingPlan, run_blocks
 from ..._inference.predictor import BootstrapSample, UnbatchedPredictor
 from ..._numerics.direct import weighted_means
@@ -18,11 +19,13 @@ from ..._numerics.indicators import Indicator
 from ..._numerics.record import Array
 from .._linear.fit import UnitFit, UnitMethod, fit_units
 from .._linear.mse import Shrinkage
+from .._linear.predictor import Target, UnitPredictor
 from .._linear.sufficient_stats import DesignSums, UnitDesign
 from .census import CensusDistribution, DomainGroups, InMemory, ObservedUnits, SampledErrors, Store
 from .exact import expected_sums
 from .fit import BoxCoxSpec, TransformedFit, fit_transformed
 from .monte_carlo import measure_known, simulate_indicators
+from .posterior import column_sums, indicator_posterior
 
 
 @dataclass
@@ -197,6 +200,23 @@ class EBPPredictor(UnbatchedPredictor):
     def monte_carlo_var(self) -> Array | None:
         """Return the simulation variances, unless every indicator is exact."""
         return None if all(k.additive for k in self.indicators) else self.prediction[1]
+
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other variances, linearised in the area effects."""
+        frame, distribution = self.frame, self._distribution(self.transformed, None)
+        means = frame.store.total(column_sums) / np.maximum(frame.mass, 1e-300)[:, None]
+        ones = np.ones(len(means))
+        target = Target(means @ self.basis, ones[:, None], ones, frame.position, np.inf * ones)
+        which = "eblup" if self.conditional else "synthetic"
+        linear = UnitPredictor(
+            self.layout, self.transformed.response, self.method, self.fit, target, which
+        ).variance_posterior()
+
+        def moved(step: float) -> Array:
+            shifted = dataclasses.replace(distribution, centre=distribution.centre + step)
+            return self._predict(shifted, self.plan.seed)[0]
+
+        return linear and indicator_posterior(linear, self.domain, frame.sizes(), moved)
 
     def direct(self, y: Array | None = None) -> Array:
         """Return the survey-weighted indicators of each domain's own sample."""

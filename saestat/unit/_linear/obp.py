@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._inference.integrated import VariancePosterior
 from ..._inference.predictor import BootstrapSample, Predictor, UnbatchedPredictor
 from ..._numerics.domain_map import invert_index
 from ..._numerics.linalg import indicator_matrix
@@ -130,6 +131,10 @@ class OBPPredictor(UnbatchedPredictor):
     def estimate(self) -> Array:
         """Return the estimates."""
         return self.linear.estimate()
+
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other variances, were the nested-error model to hold."""
+        return self.linear.variance_posterior()
 
     @cached_property
     def _population(self) -> tuple[Array, Array, Array, Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._inference.integrated import VariancePosterior, approximate_posterior
 from ..._inference.predictor import BootstrapSample, Predictor, block_size
 from ..._numerics.linalg import dot
 from ..._numerics.record import Array, Record
@@ -202,6 +203,18 @@ class RobustPredictor(Predictor):
         left = np.where(self.to_domains.sampled, posterior, nested.ratio[:, 0])
         left = (1 - self.sampling.fraction) ** 2 * left + self.sampling.rest_var
         return nested.sigma2_e[:, None] * left
+
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return how the BLUP's errors would change with the robust area variance."""
+        layout, sigma2_e = self.layout, self.nested.sigma2_e[0]
+        posterior = approximate_posterior(
+            sigma2_e * self.nested.ratio[0, 0, 0],
+            sigma2_e / layout.zz[:, 0, 0],
+            max(len(layout.total) - len(layout.within), 1),
+            self.to_domains,
+            synthetic=self.which == "synthetic",
+        )
+        return posterior and posterior.scaled(1 - self.sampling.fraction)
 
     def _leading(self, solution: Any) -> Array | None:
         """Return a measure of each area's error variance that scales an interval's pivot."""

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._inference.integrated import VariancePosterior
 from ..._inference.predictor import BootstrapSample, block_size
 from ..._numerics.linalg import quadratic
-from ..._numerics.record import Array
+from ..._numerics.record import Array, take
+from ..._numerics.variance_rule import is_precise, variance_rule
 from .._linear.bootstrap import draw_effects, draw_sums
 from .._linear.fit import UnitFit
 from .._linear.predictor import BLUPPredictor
@@ -30,11 +32,43 @@ class SplinePredictor(BLUPPredictor):
     def _known_mse(self, fit: UnitFit) -> Array:
         """Return the MSE at known variances; the curves' errors are too large to leave out."""
         known = super()._known_mse(fit)
+        return known + quadratic(self._loading(fit), fit.cov)
+
+    def _loading(self, fit: UnitFit) -> Array:
+        """Return how each estimate moves with the errors of the coefficients."""
         if self.which == "synthetic":
-            return known + quadratic(self._a, fit.cov)
+            return self._a[None]
         shrinkage = self._shrinkage(fit)
         gamma = self.to_domains((shrinkage.posterior * shrinkage.zz)[..., 0], 1)
-        return known + quadratic(self._a - gamma * self._b * self.sampling.own_x, fit.cov)
+        return self._a - gamma * self._b * self.sampling.own_x
+
+    def variance_posterior(self) -> VariancePosterior | None:
+        """Return the errors at other area variances, with the curves as smooth as fitted."""
+        fit, d = self.fit, 1 / self.layout.zz[:, 0, 0]
+        assert isinstance(fit, SplineFit)
+        smoothing, fitted = fit.smoothing, fit.ratio[:, 0, 0]
+        if is_precise(fitted, 1 / (fitted[:, None] + d)):
+            return None
+        likelihood = SplineLikelihood(self.layout, self.response, self.penalty, "reml")
+
+        def solve(a: Array) -> tuple[Array, Array, Array, Array]:
+            ratios = np.column_stack([a[0], np.repeat(smoothing, a.size, axis=0)])
+            return likelihood.solve(ratios, np.zeros(a.size, dtype=int))
+
+        def loglike(a: Array) -> Array:
+            _, _, rss, logdet = solve(a)
+            return -(logdet + likelihood.df * np.log(rss)) / 2
+
+        nodes, weights = variance_rule(loglike, fitted, np.median(d, keepdims=True))
+        beta, cov, rss, _ = solve(nodes)
+        scale = rss / likelihood.df
+        fits = UnitFit(beta, cov * scale[:, None, None], nodes[0, :, None, None], scale, scale > 0)
+
+        def shared(node: int) -> tuple[Array, Array]:
+            return self._loading(take(fits, [node]))[0], fits.cov[node]
+
+        shift = self._predict(fits, self.response) - self.estimate()
+        return VariancePosterior(weights[0], shift, self._known_mse(fits), likelihood.df, shared)
 
     def _refit(self, response: ResponseSums, method: str) -> SplineFit:
         return SplineLikelihood(self.layout, response, self.penalty, method).fit()
