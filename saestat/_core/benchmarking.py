@@ -16,6 +16,7 @@ from .._inference.benchmarking import (
     split_target_error,
 )
 from .._inference.bootstrap import bootstrap_mse
+from .._inference.integrated import VariancePosterior
 from .._inference.intervals import Interval, outside_range
 from .._inference.parallel import ResamplingPlan
 from .._inference.predictor import BOOTSTRAPS, BootstrapSample, MSEResult, Predictor
@@ -85,15 +86,29 @@ def _bounds(predictor: Predictor) -> tuple[float, float]:
     return float(np.min(predictor.bounds[0])), float(np.max(predictor.bounds[1]))
 
 
+def _posterior(prediction: Prediction, interval: str | None) -> VariancePosterior | None:
+    """Return what the integrated interval needs, or None for the normal one."""
+    if interval is not None:
+        interval = options.choice(interval, "interval", ("integrated", "normal"))
+    if prediction.interval_method(interval) == "normal":
+        return None
+    return prediction.posterior_of_estimates()
+
+
 def aggregate(
-    prediction: Prediction, by: Any, weights: Any, mse: str | None, total: bool
+    prediction: Prediction,
+    by: Any,
+    weights: Any,
+    mse: str | None,
+    interval: str | None,
+    total: bool,
 ) -> EstimateTable:
     """Return the weighted means of regions."""
     areas, direct = prediction.domains.areas, prediction.direct
     codes, labels = read_regions(areas, by)
     regions = Regions(codes, len(labels), read_weights(areas, weights))
     _require_weight(regions, labels)
-    errors = prediction.predictor.errors()
+    errors, posterior = prediction.predictor.errors(), _posterior(prediction, interval)
     method, predictor, plan = _prepare(prediction, mse, errors is not None)
     estimate = regions.mean(predictor.estimate())
     if errors is not None and method == "analytic":
@@ -110,9 +125,15 @@ def aggregate(
     if direct.n is not None:
         columns["n"] = regions.sum(direct.n)
     columns["sampled"] = np.bincount(codes, direct.sampled) > 0
-    interval = Interval(estimate, np.sqrt(values), bounds=_bounds(predictor), factor=factor)
-    made = Provenance(f"{prediction.estimator}, aggregated", method, "normal", total)
-    return EstimateTable(labels, estimate * factor, values * factor**2, interval, columns, made)
+    if posterior is None:
+        kind, ends = "normal", Interval(estimate, np.sqrt(values))
+    else:
+        reference = values if method == "analytic" else None
+        kind = "integrated"
+        ends = posterior.summed(regions.mean).interval(estimate, values, reference)
+    ends = ends.replace(bounds=_bounds(predictor), factor=factor, estimate=estimate)
+    made = Provenance(f"{prediction.estimator}, aggregated", method, kind, total)
+    return EstimateTable(labels, estimate * factor, values * factor**2, ends, columns, made)
 
 
 def benchmark(
@@ -123,6 +144,7 @@ def benchmark(
     by: Any,
     target_var: Any,
     mse: str | None,
+    interval: str | None,
 ) -> EstimateTable:
     """Return the benchmarked estimates."""
     method = options.choice(method, "method", BENCHMARKS)
@@ -151,6 +173,7 @@ def benchmark(
     )
 
     errors = prediction.predictor.errors() if method == "difference" else None
+    posterior = _posterior(prediction, interval)
     name, predictor, plan = _prepare(prediction, mse, errors is not None)
     rule = Benchmark(
         regions, method, moved, *_target_errors(targets, regions, sampled, predictor, plan)
@@ -178,9 +201,18 @@ def benchmark(
     bounds = (0.0, 1.0) if method == "logit" else _bounds(predictor)
     _warn_of_range(adjusted, np.clip(prediction.natural_range, *bounds), areas.labels)
     _warn_of_shift(adjusted - estimate, result, len(labels), areas.labels)
-    interval = Interval(adjusted, np.sqrt(values), bounds=bounds)
-    made = Provenance(f"{prediction.estimator}, benchmarked ({method})", name, "normal")
-    return EstimateTable(areas.labels, adjusted, values, interval, prediction.columns(), made)
+    if posterior is None:
+        kind, ends = "normal", Interval(adjusted, np.sqrt(values))
+    else:
+        # Of independent errors with equal variances, this share outlasts removing their mean.
+        left = 1 - 2 * regions.shares + regions.sum(regions.shares**2)[codes]
+        left = np.where(moved, np.maximum(left, 0), 1)
+        reference = left * predictor.formula_mse(name).values if name == "analytic" else None
+        kind = "integrated"
+        ends = posterior.scaled(np.sqrt(left)).interval(adjusted, values, reference)
+    ends = ends.replace(bounds=bounds, estimate=adjusted)
+    made = Provenance(f"{prediction.estimator}, benchmarked ({method})", name, kind)
+    return EstimateTable(areas.labels, adjusted, values, ends, prediction.columns(), made)
 
 
 def _target_errors(

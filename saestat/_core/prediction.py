@@ -198,6 +198,11 @@ class Prediction:
         """The errors at other variances, on the scale on which intervals are formed."""
         return self.predictor.on_model_scale().variance_posterior()
 
+    def posterior_of_estimates(self) -> VariancePosterior | None:
+        """Return the same on the scale of the estimates."""
+        predictor = self.predictor
+        return predictor.variance_posterior() if predictor.transformation else self._posterior
+
     def interval_method(self, name: str | None, mse: Any = None) -> str:
         """Return the interval method asked for, or the default; ready MSEs are taken as known."""
         if name is None:
@@ -239,7 +244,7 @@ class Prediction:
         if kind == "normal":
             ends = Interval(linear.estimate(), np.sqrt(variance))
         else:
-            posterior = self._posterior if named else predictor.variance_posterior()
+            posterior = self._posterior if named else self.posterior_of_estimates()
             assert posterior is not None
             reference = None if name in _RESAMPLED or not named else variance
             ends = posterior.interval(linear.estimate(), variance, reference)

@@ -209,10 +209,10 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         total = options.flag(arguments["total"], "total")
         prediction = self._prediction({**arguments, "total": False})
         by, weights, mse = arguments["by"], arguments["weights"], arguments["mse"]
-        return self._publish(aggregate(prediction, by, weights, mse, total))
+        return self._publish(aggregate(prediction, by, weights, mse, arguments["interval"], total))
 
     def _benchmark(self, arguments: Mapping[str, Any]) -> AreaEstimates:
-        names = ("weights", "target", "method", "by", "target_var", "mse")
+        names = ("weights", "target", "method", "by", "target_var", "mse", "interval")
         return self._publish(benchmark(self._prediction(arguments), *(arguments[k] for k in names)))
 
     def _start_checks(self) -> DiagnosticsBuilder:
@@ -487,6 +487,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         *,
         target_var: Any = None,
         mse: str | None = None,
+        interval: str | None = None,
         n_boot: int | None = None,
         rng: Any = None,
         n_jobs: int = 1,
@@ -515,6 +516,8 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         mse : {"analytic", "bootstrap", "double_bootstrap"}, optional
             The default is analytic for the difference method on a linear predictor, and
             otherwise a bootstrap that benchmarks each replicate.
+        interval : {"integrated", "normal"}, optional
+            As in `conf_int`.
         n_boot, rng, n_jobs, progress
             As in `mse`.
 
@@ -532,6 +535,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         weights: Any = None,
         *,
         mse: str | None = None,
+        interval: str | None = None,
         n_boot: int | None = None,
         rng: Any = None,
         n_jobs: int = 1,
@@ -542,7 +546,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
 
         Parameters
         ----------
-        by, weights, mse
+        by, weights, mse, interval
             As in `benchmark`. Without `by`, all areas form one region.
         total : bool
             Return weighted sums instead of weighted means; the weights must then be sizes.

@@ -49,21 +49,22 @@ class VariancePosterior(Record):
         At a node the squared error is v = mse + shift^2. The mixture of these normal errors is
         replaced by the Student distribution whose log v has the same mean and variance.
 
-        `reference` is the MSE for which the nodes stand. What `mse` has more is added to v, and
-        if it has less, v falls in proportion. Pass `mse` itself if it is the model's formula,
-        and None, for the MSE at the first node, if it comes from resampling.
+        `reference` is the MSE for which the nodes stand. Pass `mse` itself if it is the model's
+        formula, and None, for the MSE at the first node, if it comes from resampling. Then v
+        moves by mse - reference, except that a v below the reference falls only in proportion.
         """
         reference = self.mse[..., 0, :] if reference is None else reference
+        squares, base = self.mse + self.shift**2, reference[..., None, :]
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where(mse < reference, mse / reference, 1)[..., None, :]
-            excess = np.where(mse > reference, mse - reference, 0)[..., None, :]
-            logs = np.log(np.maximum((self.mse + self.shift**2) * ratio + excess, 1e-300))
+            gap = np.where(mse == reference, 0, mse - reference)[..., None, :]
+            squares += np.where((gap < 0) & (squares < base), gap * squares / base, gap)
+            logs = np.log(np.maximum(squares, 1e-300))
             mean = np.einsum("...k,...ki->...i", self.weights, logs)
             spread = np.einsum("...k,...ki->...i", self.weights, (logs - mean[..., None, :]) ** 2)
         # trigamma(half) = spread, solved to within 5% of half, and 0.1% from half = 1 upward.
         half = np.maximum(1 / np.maximum(spread, 1e-9) + 0.5 / (1 + spread / 6), 0.5)
         scale = np.exp((mean + special.digamma(half) - np.log(half)) / 2)
-        certain = (mse == 0) & (self.mse[..., -1, :] == 0) | (ratio[..., 0, :] == 0)
+        certain = (mse == 0) & ((reference > 0) | (self.mse[..., -1, :] == 0))
         df = 1 / (0.5 / half + 1 / self.df)
         return Interval(estimate, np.where(certain, 0, scale), df=df, least=np.sqrt(mse))
 

@@ -204,7 +204,7 @@ def test_bootstrap_intervals_in_the_design_of_molina_rao_and_datta(a, even):
             results.conf_int(which="areas", method="bootstrap", rng=rng),
             theta,
         )
-        yield "usual", results.conf_int(which="areas"), theta
+        yield "usual", results.conf_int(which="areas", method="normal"), theta
 
     means = simulate(1000 if a == 1 else 200, one)
     assert means["bootstrap"][0] >= 0.94

@@ -16,6 +16,7 @@ from .variants import AREAS, CENSUS, REGION, SIZE, SURVEY, VARIANTS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DRAWN = {"n_boot": 4, "rng": 1}
+NORMAL = {"interval": "normal"}  # the default of the release
 INTERVAL = {"n_boot": 40, "rng": 2}
 FIT = "params bse llf nobs method converged singular variance_components".split()  # noqa: SIM905
 MORE = """pvalues aic bic caic df_model df_resid sigma2_v sigma2_e cov_re gamma random_effects rho
@@ -54,15 +55,15 @@ def default_mse(results):
 
 def released(results, *exog, **keywords):
     """The table with the release's default interval."""
-    return results.get_prediction(*exog, interval="normal", **keywords)
+    return results.get_prediction(*exog, **NORMAL, **keywords)
 
 
 def summed(method, *args):
     """Seed a sum over areas where it has no analytic MSE."""
     try:
-        return method(*args, mse="analytic")
+        return method(*args, mse="analytic", **NORMAL)
     except saestat.InputError:
-        return method(*args, **DRAWN)
+        return method(*args, **DRAWN, **NORMAL)
 
 
 def ends(estimates):
@@ -99,11 +100,15 @@ MAIN = {
     "test_area_effects": lambda r: r.test_area_effects(),
     "aggregate": lambda r: summed(r.aggregate, REGION, SIZE),
     "benchmark.difference": lambda r: ends(summed(r.benchmark, SIZE)),
-    "benchmark.ratio": lambda r: ends(r.benchmark(SIZE, method="ratio", by=REGION, **DRAWN)),
+    "benchmark.ratio": lambda r: ends(
+        r.benchmark(SIZE, method="ratio", by=REGION, **DRAWN, **NORMAL)
+    ),
 }
 BASIC = {
-    "benchmark.optimal": lambda r: ends(r.benchmark(SIZE, method="optimal", **DRAWN)),
-    "benchmark.target": lambda r: ends(r.benchmark(SIZE, r.predict().mean(), target_var=0.1)),
+    "benchmark.optimal": lambda r: ends(r.benchmark(SIZE, method="optimal", **DRAWN, **NORMAL)),
+    "benchmark.target": lambda r: ends(
+        r.benchmark(SIZE, r.predict().mean(), target_var=0.1, **NORMAL)
+    ),
     "test_area_effects.bootstrap": lambda r: r.test_area_effects("bootstrap", **INTERVAL),
     "select.aic": lambda r: selected(r.model),
     "select.bic": lambda r: selected(r.model, "bic", search="exhaustive"),
@@ -136,7 +141,9 @@ ROBUST = {
 SPECIAL = {
     "FayHerriot": FAY_HERRIOT,
     "FayHerriot$": BASIC,
-    "FayHerriot.logit$": {"benchmark": lambda r: ends(r.benchmark(SIZE, None, "logit", **DRAWN))},
+    "FayHerriot.logit$": {
+        "benchmark": lambda r: ends(r.benchmark(SIZE, None, "logit", **DRAWN, **NORMAL))
+    },
     "SpatialFayHerriot$": {"select.aic": BASIC["select.aic"]},
     "NestedErrorEBLUP$": BASIC | LINEAR,
     "PseudoEBLUP$": LINEAR,
@@ -148,7 +155,9 @@ SPECIAL = {
         "function": lambda r: r.predict(indicator={"sd": np.std}, n_draws=5, rng=4),
         "direct.indicators": lambda r: r.predict(which="direct", indicator=INDICATORS),
         "monte_carlo_se": lambda r: r.monte_carlo_se(indicator="median", n_draws=5),
-        "aggregate.head_count": lambda r: r.aggregate(REGION, indicator="head_count", **DRAWN),
+        "aggregate.head_count": lambda r: r.aggregate(
+            REGION, indicator="head_count", **DRAWN, **NORMAL
+        ),
         "mse.residual": partial(mse, method="bootstrap", distribution="residual"),
     },
     "RobustEBLUP": ROBUST,
@@ -226,7 +235,7 @@ def simulated(estimator, data=CENSUS, y="score", n_rep=6, **keywords):
 def simulations():
     def make(model, *args, predict=None, **options):
         if model is not saestat.direct_estimates:
-            options["predict"] = {"interval": "normal"} | (predict or {})
+            options["predict"] = NORMAL | (predict or {})
         if predict and predict.get("mse") is False:
             options["predict"] = predict
         return simulation.Estimator(model, *args, **options)

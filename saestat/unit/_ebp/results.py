@@ -355,8 +355,8 @@ class EBPResults(UnitResults):
     def benchmark(
         self, weights: Any = None, target: Any = None, method: str = "difference", by: Any = None,
         *, indicator: Any = "mean", n_draws: int | None = None, distribution: str | None = None,
-        target_var: Any = None, mse: str | None = None, n_boot: int | None = None, rng: Any = None,
-        n_jobs: int = 1, progress: bool | None = None,
+        target_var: Any = None, mse: str | None = None, interval: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
     ) -> AreaEstimates:  # fmt: skip
         self._require_summable(locals(), "benchmark")
         return self._benchmark(locals())
@@ -374,8 +374,8 @@ class EBPResults(UnitResults):
         ----------
         by, weights, mse, n_boot, rng, n_jobs, progress, total
             As in `SmallAreaResults.aggregate`. `weights` other than the census's own apply to
-            additive indicators only, with normal intervals.
-        interval : str
+            additive indicators only, and have no bootstrap interval.
+        interval : str, optional
             A method of `conf_int`.
 
         Returns
@@ -384,7 +384,6 @@ class EBPResults(UnitResults):
         """
         if weights is not None:
             self._require_summable(locals(), "aggregate")
-            options.choice(interval or "normal", "With weights, interval", ("normal",))
             return self._aggregate(locals())
         request = self._request(locals())
         domains = self._domains(request)

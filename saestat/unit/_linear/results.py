@@ -211,8 +211,8 @@ class LinearUnitResults(UnitResults):
     @extends(SmallAreaResults, _KEYWORDS)
     def benchmark(
         self, weights: Any = None, target: Any = None, method: str = "difference", by: Any = None,
-        *, target_var: Any = None, mse: str | None = None, n_boot: int | None = None,
-        rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        *, target_var: Any = None, mse: str | None = None, interval: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
         distribution: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._benchmark(locals())
@@ -220,8 +220,8 @@ class LinearUnitResults(UnitResults):
     @extends(SmallAreaResults, _KEYWORDS)
     def aggregate(
         self, by: Any = None, weights: Any = None, *, mse: str | None = None,
-        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False, distribution: str | None = None,
+        interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        progress: bool | None = None, total: bool = False, distribution: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._aggregate(locals())
 

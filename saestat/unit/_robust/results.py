@@ -209,8 +209,8 @@ class RobustResults(SmallAreaResults):
     @extends(SmallAreaResults, _KEYWORDS)
     def benchmark(
         self, weights: Any = None, target: Any = None, method: str = "difference", by: Any = None,
-        *, target_var: Any = None, mse: str | None = None, n_boot: int | None = None,
-        rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
+        *, target_var: Any = None, mse: str | None = None, interval: str | None = None,
+        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
         bias_correction: bool | float | None = None, distribution: str | None = None,
         outliers: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
@@ -219,9 +219,10 @@ class RobustResults(SmallAreaResults):
     @extends(SmallAreaResults, _KEYWORDS)
     def aggregate(
         self, by: Any = None, weights: Any = None, *, mse: str | None = None,
-        n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False, bias_correction: bool | float | None = None,
-        distribution: str | None = None, outliers: str | None = None,
+        interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
+        progress: bool | None = None, total: bool = False,
+        bias_correction: bool | float | None = None, distribution: str | None = None,
+        outliers: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._aggregate(locals())
 
