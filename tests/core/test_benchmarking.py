@@ -18,6 +18,7 @@ def complete(case):
 
 
 @pytest.mark.parametrize("method", ["difference", "ratio", "optimal"])
+@pytest.mark.filterwarnings("ignore:Benchmarking moves")  # four replicates give poor errors
 def test_benchmarks_meet_their_targets(complete, method):
     results, sizes, region = complete
     few = {} if method == "difference" else {"n_boot": 4, "rng": 0}
