@@ -31,12 +31,15 @@ class Domains:
         The names of the quantities, for a model that estimates more than means.
     stacked : bool
         Whether the rows have a leading level ``indicator``. They run indicator by indicator.
+    of_clusters : bool
+        Whether the rows are the clusters of the areas instead.
     """
 
     areas: Areas
     groups: tuple[Array, pd.Index] | None = None
     indicators: tuple[str, ...] = ()
     stacked: bool = False
+    of_clusters: bool = False
 
     @classmethod
     def of_sample(cls, sample: Sample) -> Domains:
@@ -45,14 +48,24 @@ class Domains:
         return cls(Areas(sample.labels, np.arange(m), np.empty((m, 0)), pd.DataFrame(), None, {}))
 
     @property
+    def table(self) -> Areas:
+        """The areas, or the clusters if they are what is estimated."""
+        return self.areas.levels["cluster"] if self.of_clusters else self.areas
+
+    @property
+    def are_areas(self) -> bool:
+        """Whether the domains are the areas themselves."""
+        return self.groups is None and not self.of_clusters
+
+    @property
     def of_area(self) -> Array:
-        """Each area's domain."""
-        return np.arange(len(self.areas.labels)) if self.groups is None else self.groups[0]
+        """The domain of each row of `table`."""
+        return np.arange(len(self.table.labels)) if self.groups is None else self.groups[0]
 
     @cached_property
     def index(self) -> pd.Index:
         """The labels of the rows."""
-        labels = self.areas.labels if self.groups is None else self.groups[1]
+        labels = self.table.labels if self.groups is None else self.groups[1]
         if not self.stacked:
             return labels
         blocks = dict.fromkeys(self.indicators, pd.Series(0, labels))
@@ -64,7 +77,7 @@ class Domains:
 
     def sizes(self) -> Array:
         """Return the rows' population sizes."""
-        size, labels = self.areas.size, self.areas.labels
+        size, labels = self.table.size, self.table.labels
         if size is None or np.isnan(size).any():
             place = "" if size is None else f" of {in_labels(labels)(np.isnan(size))}"
             raise InputError(
@@ -75,7 +88,7 @@ class Domains:
 
     def direct(self, estimate: Array, variance: Array, n: Array | None) -> DirectEstimates:
         """Carry the sampled areas' direct estimates to the table."""
-        to_table = DomainMap(self.areas.position, len(estimate))
+        to_table = DomainMap(self.table.position, len(estimate))
         estimate, variance = to_table(estimate, fill=np.nan), to_table(variance, fill=np.nan)
         return DirectEstimates(
             estimate, variance, n if n is None else to_table(n), to_table.sampled

@@ -118,7 +118,7 @@ class Prediction:
         direct, domains = self.direct, self.domains
         columns = {"direct": direct.estimate, "direct_se": np.sqrt(direct.variance)}
         columns = {name: values * self.factor for name, values in columns.items()}
-        if self.request.which == "eblup" and domains.groups is None:
+        if self.request.which == "eblup" and domains.are_areas:
             gamma = self.fit._effects().gamma
             if gamma is not None:
                 columns["gamma"] = domains.repeat(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._numerics.optimizer_run import OptimizerRun
 from .._numerics.record import Array
@@ -43,6 +44,8 @@ class FitSummary:
         The range that the data suggest, such as that of a rate, if the estimates can leave it.
     estimator_name : str
         What tables call the estimator that ``which="eblup"`` gives.
+    notes : tuple of str
+        What else the summary should say, such as what was assumed.
     """
 
     method: str
@@ -63,6 +66,7 @@ class FitSummary:
     transformation_params: int = 0
     natural_range: tuple[float, float] = UNBOUNDED
     estimator_name: str = "eblup"
+    notes: tuple[str, ...] = ()
 
 
 class AreaEffects(NamedTuple):
@@ -80,6 +84,12 @@ class DirectEstimates(NamedTuple):
     n: Array | None
     sampled: Array
     weighted: bool = False
+
+    def summed(self, shares: sparse.csr_array) -> DirectEstimates:
+        """Return those of weighted means of independent domains; `shares` is (means, domains)."""
+        n = None if self.n is None else shares.astype(bool) @ self.n
+        variance, sampled = shares.power(2) @ self.variance, shares @ self.sampled > 0
+        return DirectEstimates(shares @ self.estimate, variance, n, sampled, self.weighted)
 
 
 def range_of_rates(direct: Array) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,8 @@ class Areas(Record):
         Population sizes; NaN where unknown.
     extras : dict
         Further per-area arrays that a model needs.
+    levels : dict
+        The tables of the population's clusters and regions, if the model has and knows them.
     """
 
     labels: pd.Index
@@ -67,6 +69,7 @@ class Areas(Record):
     table: pd.DataFrame
     size: Array | None
     extras: dict[str, Array]
+    levels: dict[str, Areas] = field(default_factory=dict, kw_only=True)
 
 
 def area_level_values(
@@ -171,10 +174,12 @@ class Census:
         for name in sampled.names:
             if name is not None and self.frame.index.name is None and self.frame.index.nlevels == 1:
                 get_column(self.frame, name, what)
-        self.codes, self.labels = code_areas(area_columns(self.frame, sampled, what))
+        keys = area_columns(self.frame, sampled, what)
+        self.codes, self.labels = code_areas(keys)
         if (self.codes < 0).any():
             place = listing(self.frame.index[self.codes < 0], "row")
-            raise missing_error(self.labels.names[0] or "area", place, what)
+            name = next(key.name for key in keys if (code_areas([key])[0] < 0).any())
+            raise missing_error(name or "area", place, what)
         if self.frame is not whole:
             self.labels = whole_labels(self.labels)
         warn_near_duplicates(self.labels, what)
@@ -208,13 +213,16 @@ class Census:
 
     def table(self) -> pd.DataFrame:
         """Return the columns that are constant within areas, with one row an area."""
-        one = np.zeros(len(self.labels), dtype=np.intp)
-        one[self.codes] = np.arange(len(self.codes))
-        columns = [self.frame.iloc[:, k] for k in range(self.frame.shape[1])]
-        keep = [
-            k for k, c in enumerate(columns) if _is_plain(c) and _is_constant(c, self.codes, one)
-        ]
-        return self.frame.iloc[one, keep].set_axis(self.labels)
+        return constant_columns(self.frame, self.codes, self.labels)
+
+
+def constant_columns(frame: pd.DataFrame, codes: Array, labels: pd.Index) -> pd.DataFrame:
+    """Return the plain columns that are constant within groups, with one row a group."""
+    one = np.zeros(len(labels), dtype=np.intp)
+    one[codes] = np.arange(len(codes))
+    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
+    keep = [k for k, c in enumerate(columns) if _is_plain(c) and _is_constant(c, codes, one)]
+    return frame.iloc[one, keep].set_axis(labels)
 
 
 def _is_plain(column: pd.Series) -> bool:

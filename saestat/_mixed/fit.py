@@ -164,13 +164,16 @@ class MixedLikelihood:
             slope = size * float(np.abs(np.clip(point - result.jac, lower, upper) - point).max())
             if slope < _TOLERANCE:
                 break
-        theta = to_theta(point)[0]
-        fit = self.gls(theta)
-        scale = self.scale(fit)
         converged = slope < _TOLERANCE and (point < upper)[self.covariance.is_variance].all()
         run = OptimizerRun("L-BFGS-B", iterations, float(slope), _TOLERANCE)
-        batch = fit.beta[None], scale * fit.cov[None], theta[None], np.array([scale])
-        return MixedFit(*batch, np.array([converged]), run)
+        fit = self.fit_at(to_theta(point)[0])
+        return fit.replace(converged=np.array([converged]), optimizer=run)
+
+    def fit_at(self, theta: Array) -> MixedFit:
+        """Return the fit at given parameters, as a batch of one."""
+        fit = self.gls(theta)
+        scale = np.array([self.scale(fit)])
+        return MixedFit(fit.beta[None], scale * fit.cov[None], theta[None], scale, np.array([True]))
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         """Return the asymptotic covariance and bias of (theta, log scale).

@@ -149,6 +149,11 @@ class NestedFactor(Factor):
         """Return each domain's variance of sum loads_j u_j."""
         return np.asarray(sum(load.power(2) @ var for load, var in self.innovations(loads)))
 
+    def noise(self) -> Array:
+        """Return, for each level, the typical variance of a group's mean about its own effect."""
+        pairs = zip(self.rest, self.precision, strict=True)
+        return np.array([np.median(rest / precision) for rest, precision in pairs])
+
     def logdet(self) -> float:
         """Return log|V|, which is sum log error_var - sum log(1 - gamma)."""
         return float(np.log(self.tree.error_var).sum() - sum(np.log(r).sum() for r in self.rest))

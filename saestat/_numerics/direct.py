@@ -36,3 +36,19 @@ def weighted_means(
             scores = scores - (mean * sizes / n)[codes]
         variance = np.bincount(codes, scores * scores, areas) / total**2 * n / (n - 1)
     return mean, np.where(n > 1, variance, np.nan)
+
+
+def clustered_means(
+    y: Array, codes: Array, areas: int, weights: Array | None, clusters: Array | None
+) -> tuple[Array, Array]:
+    """Return `weighted_means` for units in any clusters, each of which lies in one area.
+
+    The variance is that of the clusters' means, weighted by their totals; NaN for one cluster.
+    """
+    if clusters is None:
+        return weighted_means(y, codes, areas, weights)
+    totals = np.bincount(clusters, weights)
+    present, area = totals > 0, np.zeros(len(totals), dtype=np.intp)
+    area[clusters] = codes
+    means = weighted_means(y, clusters, len(totals), weights)[0]
+    return weighted_means(means[present], area[present], areas, totals[present])

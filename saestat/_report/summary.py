@@ -84,6 +84,7 @@ def _notes(report: ModelReport) -> list[str]:
         notes.append("The fit did not converge: its estimates are not to be trusted.")
     elif report.fit.boundary:
         notes.append(report.fit.boundary)
+    notes += report.fit.notes
     notes += [f"Dropped {n:,} row(s) for {reason}." for reason, n in report.sample.dropped.items()]
     if test is not None:
         law = "F({}, {})".format(*test.df) if isinstance(test.df, tuple) else f"chi2({test.df})"

@@ -3,11 +3,15 @@ import pytest
 from tests.helpers.cases import discovered, make
 
 
-@pytest.fixture(params=discovered())
+def names(cases):
+    return [pytest.param(k, marks=[pytest.mark.slow] if c.variant else []) for k, c in cases]
+
+
+@pytest.fixture(params=names(discovered().items()))
 def case(request):
     return make(request.param)
 
 
-@pytest.fixture(params=[name for name, case in discovered().items() if case.population])
+@pytest.fixture(params=names((k, case) for k, case in discovered().items() if case.population))
 def unit_case(request):
     return make(request.param)

@@ -105,6 +105,7 @@ def breaks(old, new):
             problems.append(f"{name} is now {new_kind}")
         if kind != "KEYWORD_ONLY" and new_place != place:
             problems.append(f"{name} has moved")
-        if default is not None and new_default != default:
+        # None leaves the choice to the model; the frozen outputs show that it is the old one.
+        if default is not None and new_default not in (default, "None"):
             problems.append(f"the default of {name} was {default}, and is {new_default}")
     return problems + [f"{name} is new and required" for name, p in now.items() if p[2] is None]

@@ -47,6 +47,8 @@ class Case:
         The names of the coefficients that the model adds after the formula's.
     ml_fit : function
         Gives the results at the maximum of the model's likelihood, if `fit("ml")` does not.
+    variant : str
+        Names a further case of a class. It joins the battery in the slow run.
     data, means : DataFrame
         The sample and the table of the population, which `drawn` fills in.
     """
@@ -57,6 +59,7 @@ class Case:
     lacks: set = field(default_factory=set)
     extra_params: tuple = ()
     ml_fit: Callable = field(default=lambda case: fit(case.model(), "ML"))
+    variant: str = ""
     data: pd.DataFrame | None = None
     means: pd.DataFrame | None = None
 
@@ -129,11 +132,11 @@ def random_census(seed, units, means):
 
 @cache
 def discovered():
-    """The case of every model, by the name of its class."""
+    """The case of every model, by the name of its class and any variant."""
     cases = {}
     for path in sorted((ROOT / "tests").rglob("contract_case.py")):
         module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
-        cases |= {case.cls.__name__: case for case in module.CASES}
+        cases |= {case.cls.__name__ + case.variant: case for case in module.CASES}
     return cases
 
 

@@ -1,15 +1,9 @@
 """Two nested levels against lme4 and metafor."""
 
-import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
-from saestat._mixed.fit import MixedLikelihood
-from saestat._mixed.mse import Targets, blup, mse_terms
-from saestat._mixed.nested import Nested
-from saestat._numerics.profile_likelihood import Within
-from saestat.unit._linear.sufficient_stats import UnitDesign
+from saestat import FayHerriot, NestedErrorEBLUP
 from tests.helpers.support import close
 from tests.reference.support import expected, reference_data
 
@@ -17,30 +11,31 @@ from tests.reference.support import expected, reference_data
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_two_fold_of_lme4(method):
     values, schools = expected("twofold")[method], reference_data("api_population.csv.gz")
-    x = np.column_stack([np.ones(len(schools)), schools[["meals", "ell", "high", "middle"]]])
-    codes = schools.groupby(["county", "district"]).ngroup().to_numpy()
-    units = UnitDesign(x, codes)
-    layout, sums = units.layout, units.reduce(schools["api00"].to_numpy(float)[None])
-    tree = Nested(1 / layout.n, [pd.factorize(schools["county"].groupby(codes).first())[0]])
-    within = Within(layout.within, sums.within[0], sums.rss[0], layout.nobs)
-    likelihood = MixedLikelihood(tree, layout.mean_x, sums.mean[0], method, within)
-    fit = likelihood.maximise()
-    llf = likelihood.loglike(likelihood.gls(fit.theta[0])) - np.log(layout.n).sum() / 2
-    close(llf, values["llf"], 0, 1e-6)
-    close(fit.beta[0], values["params"], 1e-6)
-    levels = [values[level]["sigma2"] for level in ("cluster_level", "area_level")]
-    close(fit.theta[0] * fit.scale[0], levels, 1e-3)
+    formula = "api00 ~ meals + ell + high + middle"
+    model = NestedErrorEBLUP.from_formula(formula, schools, area="county", cluster="district")
+    results, clusters, areas = model.fit(method), values["cluster_level"], values["area_level"]
+    close(results.llf, values["llf"], 0, 1e-6)
+    close(results.params, values["params"], 1e-6)
+    close(results.cov_params(), values["cov_params"], 1e-3)
+    variances = [clusters["sigma2"], areas["sigma2"], values["sigma2_e"]]
+    close([results.sigma2_cluster, results.sigma2_v, results.sigma2_e], variances, 1e-3)
+    close(results.random_effects[list(map(int, areas["label"]))], areas["blup"], 0, 1e-3)
+    labels = [tuple(map(int, label.split(":")[::-1])) for label in clusters["label"]]
+    close(results.cluster_effects[pd.MultiIndex.from_tuples(labels)], clusters["blup"], 0, 1e-3)
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_sub_areas_of_metafor(method):
     values, table = expected("subarea")[method], reference_data("district_scores.csv")
-    x, y = np.column_stack([np.ones(len(table)), table["x"]]), table["direct"].to_numpy()
-    tree = Nested(table["var"].to_numpy(), [pd.factorize(table["area"])[0]])
-    likelihood = MixedLikelihood(tree, x, y, method)
-    fit, targets = likelihood.maximise(), Targets(x, [sparse.csr_array(np.eye(210)), *tree.members])
-    theta, beta = fit.theta[0], fit.beta[0]
-    close(theta, [values["sigma2_sub"], values["sigma2_area"]], 1e-5)
-    close(blup(tree.at(theta), targets, beta, y - x @ beta), values["estimate"], 1e-5)
-    terms = mse_terms(tree, targets, x, fit, likelihood.moments(theta))
-    close([terms["g1"], terms["g2"]], [values["dense"]["g1"], values["dense"]["g2"]], 1e-5)
+    model = FayHerriot.from_formula(
+        "direct ~ x", table, sampling_var="var", area=["area", "sub"], region="area"
+    )
+    results, variances = model.fit(method), [values["sigma2_sub"], values["sigma2_area"]]
+    close([results.sigma2_v, results.sigma2_region], variances, 1e-5)
+    for name in ("params", "bse", "llf"):
+        close(getattr(results, name), values[name], 1e-5)
+    close(results.predict(), values["estimate"], 1e-5)
+    close(results.region_effects, values["area_blup"], 1e-5, 1e-5)
+    close(
+        results.mse_components()[["g1", "g2"]].T, [values["dense"][g] for g in ("g1", "g2")], 1e-5
+    )

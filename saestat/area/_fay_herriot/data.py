@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,25 @@ from ..._inputs.columns import get_column, require_finite, require_positive, to_
 from ..._inputs.design_matrix import ModelMatrix, basis_of
 from ..._inputs.formula import Factor
 from ..._inputs.labels import index_columns, table_labels
+from ..._inputs.levels import (
+    Hierarchy,
+    level_columns,
+    read_regions,
+    require_distinct_levels,
+    with_region_table,
+)
 from ..._inputs.messages import Where, in_labels, warn
-from ..._inputs.population import Areas, keep_table, link_areas, read_table
+from ..._inputs.population import Areas, keep_table, link_areas, positive_by_area, read_table
 from ..._inputs.sample import Reader, Rows, without_empty_rows
 from ..._inputs.source import Source, table_like
+from ..._mixed.rows import NestedRows
+from ..._numerics.domain_map import invert_index
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
 from ...exceptions import InputError, MissingDataError
 from .fit import SampledAreas
 from .measurement_error import CovariateError
+from .regions import region_rows
 
 # A variance this far below the typical one is a zero that rounding has disguised.
 _NEGLIGIBLE = 1e-12
@@ -49,6 +59,8 @@ class FayHerriotData(ModelData):
         For each design column measured with error, the name of its variance column, if any.
     fill : ndarray, optional
         Predicts the self-benchmarking covariate from the others where there is no sample.
+    hierarchy : Hierarchy, optional
+        The sampled areas' regions.
     """
 
     areas: Areas
@@ -62,6 +74,31 @@ class FayHerriotData(ModelData):
     naive: bool
     mismeasured: dict[int, str | None]
     fill: Array | None = None
+    hierarchy: Hierarchy | None = field(default=None, kw_only=True)
+
+    def region_rows(self) -> NestedRows:
+        """Return sampled areas that have regions, as the engine takes them."""
+        assert self.hierarchy is not None
+        return region_rows(self.sampled, *self.hierarchy.parents)
+
+    def with_regions(self, columns: list[pd.Series]) -> FayHerriotData:
+        """Return the model with regions; the columns have a row for each area of the table."""
+        if self.mismeasured:
+            raise InputError("region does not go with exog_var.")
+        if self.sampled.df is not None:
+            raise InputError(
+                "region takes the sampling variances as known. Smooth them, and leave out "
+                "estimated_var; in from_survey, give smooth=."
+            )
+        codes, labels = read_regions(columns, self.areas.labels, "the data")
+        sampled, of_area = np.unique(codes[self.areas.position >= 0], return_inverse=True)
+        data = self.replace(
+            areas=with_region_table(self.areas, codes, labels, invert_index(sampled, len(labels))),
+            hierarchy=Hierarchy(regions=labels[sampled], region_of_area=of_area),
+        )
+        rows = data.region_rows()
+        require_distinct_levels(["area", "region"], rows.means.tree.counts, rows.df)
+        return data
 
     def covariate_error(self, areas: Areas | None = None) -> CovariateError:
         """Return the covariate errors of a table of areas, by default of the sampled ones."""
@@ -132,6 +169,8 @@ def read_areas(
     back_transform: Any = "corrected",
     effective_size: Any = None,
     exog_var: Any = None,
+    region: Any = None,
+    pop_size: Any = None,
 ) -> FayHerriotData:
     """Check the input of a Fay-Herriot model; the keywords are those of `FayHerriot`."""
     if transformation is not None:
@@ -210,9 +249,10 @@ def read_areas(
     table = keep_table(
         source.frame if len(labels) == len(source.frame) else source.frame.iloc[reader.rows]
     )
-    return FayHerriotData(
+    size = None if pop_size is None else positive_by_area(pop_size, labels, table, "pop_size")
+    data = FayHerriotData(
         sample=reader.sample(design, labels if everywhere else labels[sampled], rows),
-        areas=Areas(labels, np.where(sampled, np.cumsum(sampled) - 1, -1), x, table, None, noise),
+        areas=Areas(labels, np.where(sampled, np.cumsum(sampled) - 1, -1), x, table, size, noise),
         sampled=SampledAreas(
             (basis.T @ sampled_x.T).T,
             rows.y,
@@ -231,6 +271,10 @@ def read_areas(
             for k, v in (exog_var or {}).items()
         },
     )
+    if region is None:
+        return data
+    columns = level_columns(source, region=region)["region"]
+    return data.with_regions([column.iloc[reader.rows] for column in columns])
 
 
 def _warn_if_rescaled(response: Factor, errors: Any) -> None:
@@ -398,4 +442,7 @@ def read_new_areas(data: FayHerriotData, exog: Any) -> Areas:
             require_positive(values, name, where, zero=True)
             require_finite(values, name, where, what)
         extras = {"exog_var": np.column_stack(columns)}
-    return Areas(labels, position, x, pd.DataFrame(index=range(len(x))), None, extras)
+    areas = Areas(labels, position, x, pd.DataFrame(index=range(len(x))), None, extras)
+    if data.hierarchy is None:
+        return areas
+    return data.hierarchy.with_regions(areas.replace(table=keep_table(frame)), what)

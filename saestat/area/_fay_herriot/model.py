@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.levels import levels_method
 from ..._core.model import SmallAreaModel, caller_variables
 from ..._inputs import options
 from ..._inputs.population import Areas, positive_by_area
@@ -18,6 +19,8 @@ from .data import FayHerriotData, read_areas, read_new_areas
 from .fit import METHODS, AreaMethod, area_loglike, fit_areas
 from .from_survey import read_survey
 from .measurement_error import fit_ybarra_lohr
+from .region_results import RegionResults
+from .regions import RegionFit
 from .results import AreaState, FayHerriotResults
 
 
@@ -37,6 +40,11 @@ class FayHerriot(SmallAreaModel):
         The direct estimates' variances, or their standard errors.
     area : str, list of str, Series or array_like, optional
         The areas' labels; by default the index.
+    region : str, list of str, Series or array_like, optional
+        Each area's region: a group of areas that share an effect (Torabi and Rao 2014). An
+        unsampled area then borrows from the others in its region.
+    pop_size : str, Series or array_like, optional
+        The areas' population sizes, for totals, regions, benchmarking and aggregation.
     sample_size : str, Series or array_like, optional
         Shown as ``n``, and needed with `estimated_var`.
     estimated_var : bool
@@ -88,6 +96,8 @@ class FayHerriot(SmallAreaModel):
         sampling_var: Any = None,
         sampling_se: Any = None,
         area: Any = None,
+        region: Any = None,
+        pop_size: Any = None,
         sample_size: Any = None,
         estimated_var: bool = False,
         zero_var: str = "raise",
@@ -99,6 +109,7 @@ class FayHerriot(SmallAreaModel):
     ) -> None:
         data = read_areas(
             Source.of_arrays(endog, exog), area=area, missing=missing, sampling_var=sampling_var,
+            region=region, pop_size=pop_size,
             sampling_se=sampling_se, sample_size=sample_size, estimated_var=estimated_var,
             zero_var=zero_var, transformation=transformation, back_transform=back_transform,
             effective_size=effective_size, exog_var=exog_var,
@@ -110,6 +121,7 @@ class FayHerriot(SmallAreaModel):
     def from_formula(
         cls, formula: str, data: Any, subset: Any = None, *, sampling_var: Any = None,
         sampling_se: Any = None, area: Any = None, sample_size: Any = None,
+        region: Any = None, pop_size: Any = None,
         estimated_var: bool = False, zero_var: str = "raise", transformation: str | None = None,
         back_transform: str = "corrected", effective_size: Any = None,
         exog_var: dict[str, Any] | None = None, missing: str = "drop", eval_env: Any = 0,
@@ -127,6 +139,7 @@ class FayHerriot(SmallAreaModel):
         covariates: Any = None,
         design: SurveyDesign | None = None,
         subset: Any = None,
+        region: Any = None,
         weights: Any = None,
         method: str = "hajek",
         strata: Any = None,
@@ -154,6 +167,8 @@ class FayHerriot(SmallAreaModel):
             As in `direct_estimates`. `pop_size` may also be a column of `covariates`.
         covariates : DataFrame, optional
             A row for each area to predict, with its label and its covariates.
+        region : str or list of str, optional
+            As in the class: a column of `covariates`. It needs `smooth`.
         smooth : {None, "gvf", "pooled", "deff"}
             A method of `smooth_variances`. Without it the variances count as estimated, so
             the MSE includes g4, and areas of one unit count as unsampled.
@@ -188,6 +203,7 @@ class FayHerriot(SmallAreaModel):
                 "transformation": transformation,
                 "back_transform": back_transform,
                 "exog_var": exog_var,
+                "region": region,
             },
         )
         return cls._from_parts(checked)
@@ -195,13 +211,20 @@ class FayHerriot(SmallAreaModel):
     def _areas(self, exog: Any) -> Areas:
         return self._data.areas if exog is None else read_new_areas(self._data, exog)
 
+    def _variance_count(self) -> int:
+        return 2 if self._data.hierarchy else 1
+
     def _loglike(self, beta: Array, variances: Array | None) -> float:
         data = self._data
-        if variances is not None and variances[0] < 0:
+        if variances is not None and (variances < 0).any():
             return -np.inf
         residuals = data.sampled.replace(
             x=data.sampled.x[:, :0], y=data.sampled.y - data.sampled_x @ beta
         )
+        if data.hierarchy:
+            likelihood = data.replace(sampled=residuals).region_rows().likelihood("ml")
+            theta = likelihood.maximise().theta[0] if variances is None else variances
+            return likelihood.loglike(likelihood.gls(theta))
         if data.mismeasured:
             residuals = residuals.replace(
                 sampling_var=residuals.sampling_var
@@ -239,7 +262,8 @@ class FayHerriot(SmallAreaModel):
             - "obp": the observed best predictor of Jiang, Nguyen and Rao (2011).
             - "hb": hierarchical Bayes with flat priors, by quadrature.
 
-            With `exog_var` the only method is "ybarra_lohr".
+            With `exog_var` the only method is "ybarra_lohr". With `region` they are "areml" (the
+            default), "reml", "ml" and "aml".
         pretest_alpha : float, optional
             The level of the test in "pt" and "pt_aml", by default 0.2.
         self_benchmark : {None, "wfq", "yrh"}
@@ -253,6 +277,10 @@ class FayHerriot(SmallAreaModel):
         -------
         FayHerriotResults
         """
+        if self._data.hierarchy:
+            others = {"pretest_alpha": pretest_alpha, "self_benchmark": self_benchmark}
+            options.inapplicable("with region", weights=weights, **others)
+            return self._fit_regions(levels_method(method))
         valid = ("ybarra_lohr",) if self._data.mismeasured else METHODS
         estimator = AreaMethod(
             valid[0] if method is None else options.choice(method, "method", valid)
@@ -292,6 +320,12 @@ class FayHerriot(SmallAreaModel):
                     "their coefficients cannot be estimated. Check them, or drop those covariates."
                 ) from None
         return FayHerriotResults(model, AreaState(estimator, fit, self_benchmark))._finish()
+
+    def _fit_regions(self, method: str) -> FayHerriotResults:
+        if method in ("ml", "aml") and (obstacle := self._data.ml_obstacle()):
+            raise InputError(f"method={method!r} fails: {obstacle}. Use 'reml'.")
+        fit = RegionFit.of(self._data.region_rows().fit(method))
+        return RegionResults(self, AreaState(AreaMethod(method), fit))._finish()
 
     def _self_benchmarked(
         self, kind: str, weights: Any, estimator: AreaMethod

@@ -14,6 +14,7 @@ import pandas as pd
 from ..._core.docstrings import extends
 from ..._core.domains import Domains
 from ..._core.estimates import AreaEstimates
+from ..._core.levels import LEVEL, domains_at
 from ..._core.model import SmallAreaModel
 from ..._core.prediction import Methods, Request, ResamplingOptions
 from ..._core.results import SmallAreaResults
@@ -55,7 +56,10 @@ _ALL_SYNTHETIC = (
     "estimates get no weight. The MSEs take that zero as known, and are too small above all for "
     "unsampled areas. The default interval allows for a larger variance; 'normal' does not."
 )
-_KEYWORDS = {"pretest_alpha": "float, optional\n    The level of the pretest, by default 0.2."}
+_KEYWORDS = {
+    "pretest_alpha": "float, optional\n    The level of the pretest, by default 0.2.",
+    "level": LEVEL,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +164,8 @@ class AreaResults(SmallAreaResults):
                 "The test of area effects needs error-free covariates and no zero variance."
             )
         if method == "bootstrap":
+            if self._data.hierarchy:
+                raise InputError("With region the chi-square test is exact, and has no bootstrap.")
             draw = partial(datta_hall_mandal_null, data)
             pvalue = bootstrap_pvalue(draw, test.statistic, block_size(len(data.y)), plan)
             return test._replace(pvalue=float(pvalue))
@@ -175,6 +181,10 @@ class FayHerriotResults(AreaResults):
     ----------
     sigma2_v : float
         The variance of the area effects; under "hb" its posterior mean.
+    sigma2_region : float
+    region_effects : Series
+        With `region`, the variance of the regions' effects, and their predictions. The results
+        then have ``test_region_effects()`` too.
 
     Notes
     -----
@@ -224,7 +234,14 @@ class FayHerriotResults(AreaResults):
             variance = variance_and_bias(sampled.regression(), name, fit)[0][0]
         return {"sigma2_v": (self.sigma2_v, float(np.sqrt(variance)))}
 
-    def _predictor(
+    def _domains(self, request: Request) -> Domains:
+        levels = self._data.hierarchy.names if self._data.hierarchy else ["area"]
+        return domains_at(self.model._areas(request.exog), request.keywords.get("level"), levels)
+
+    def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        return self._area_predictor(domains, request)
+
+    def _area_predictor(
         self, domains: Domains, request: Request
     ) -> FayHerriotPredictor | YbarraLohrPredictor:
         data, areas, synthetic = self._data, domains.areas, request.which == "synthetic"
@@ -252,7 +269,7 @@ class FayHerriotResults(AreaResults):
         return predictor
 
     def _effects(self) -> AreaEffects:
-        return self._predictor(Domains(self._data.areas), Request()).effects()
+        return self._area_predictor(Domains(self._data.areas), Request()).effects()
 
     def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
         checks = self._start_checks()
@@ -272,10 +289,18 @@ class FayHerriotResults(AreaResults):
         )
 
     @extends(SmallAreaResults, _KEYWORDS)
+    def predict(
+        self, exog: Any = None, *, which: str = "eblup", total: bool = False,
+        level: str | None = None,
+    ) -> pd.Series:  # fmt: skip
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.estimate(), "estimate")
+
+    @extends(SmallAreaResults, _KEYWORDS)
     def mse(
         self, exog: Any = None, *, which: str = "eblup", method: str | None = None,
         n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False, pretest_alpha: float | None = None,
+        total: bool = False, pretest_alpha: float | None = None, level: str | None = None,
     ) -> pd.Series:  # fmt: skip
         prediction = self._prediction(locals())
         return prediction.domains.label(prediction.mse(method), "mse")
@@ -285,7 +310,7 @@ class FayHerriotResults(AreaResults):
         self, alpha: float = 0.05, *, which: str = "params", method: str | None = None,
         exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
         n_jobs: int = 1, progress: bool | None = None, total: bool = False,
-        pretest_alpha: float | None = None,
+        pretest_alpha: float | None = None, level: str | None = None,
     ) -> Any:  # fmt: skip
         return self._conf_int(locals())
 
@@ -294,5 +319,6 @@ class FayHerriotResults(AreaResults):
         self, exog: Any = None, *, which: str = "eblup", mse: Any = None,
         interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
         progress: bool | None = None, total: bool = False, pretest_alpha: float | None = None,
+        level: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._estimates(self._prediction(locals()), mse, interval)

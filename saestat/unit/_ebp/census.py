@@ -1,13 +1,15 @@
 """A census as the numerics hold it, and its distribution under the model.
 
 A census is held as parts. Expectations are sums over any parts. A simulation needs whole
-domains (areas, or regions of them), which it takes in groups.
+domains (areas, or regions of them), which it takes in groups. A census that shows the model's
+clusters is held by cluster: what the numerics call its areas are then the clusters.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -113,15 +115,53 @@ class SampledErrors(NamedTuple):
     counts: Array
 
 
+class SharedEffect(NamedTuple):
+    """A standard normal value for each group of areas: each area's group, and its load."""
+
+    group: Array
+    sd: Array
+
+
+class CellEffects(NamedTuple):
+    """The joint normal law of the effects in the census's areas, or clusters.
+
+    Attributes
+    ----------
+    centre, sd : ndarray
+        Each one's mean, and the spread that it shares with no other.
+    shared : tuple of SharedEffect
+    sd_cluster, cluster_size
+        For clusters that the census does not show: the spread of their effects, and the
+        number of consecutive units taken to share one.
+    """
+
+    centre: Array
+    sd: Array
+    shared: tuple[SharedEffect, ...] = ()
+    sd_cluster: float = 0.0
+    cluster_size: int = 1
+
+    def total_sd(self) -> Array:
+        """Return the standard deviation of the sum of a unit's effects."""
+        return reduce(np.hypot, [p.sd for p in self.shared], np.hypot(self.sd, self.sd_cluster))
+
+    def draw(self, areas: Array, rng: np.random.Generator, size: int) -> Array:
+        """Return (size, areas) effects, without those of hidden clusters."""
+        effects = self.centre[areas] + self.sd[areas] * rng.standard_normal((size, len(areas)))
+        for group, sd in self.shared:
+            present, codes = np.unique(group[areas], return_inverse=True)
+            effects += sd[areas] * rng.standard_normal((size, len(present)))[:, codes]
+        return effects
+
+
 @dataclass
 class CensusDistribution:
-    """The distribution of the census: t = x'beta + an area effect + a unit error.
+    """The distribution of the census: t = x'beta + random effects + a unit error.
 
     Attributes
     ----------
     transform, beta
-    centre, sd_area : ndarray
-        The mean and spread of each area's effect.
+    effects : CellEffects
     sd_unit : float
     lines : ndarray
         Each area's poverty line, for parts that have none of their own.
@@ -135,8 +175,7 @@ class CensusDistribution:
 
     transform: BoxCox
     beta: Array
-    centre: Array
-    sd_area: Array
+    effects: CellEffects
     sd_unit: float
     lines: Array
     known: ObservedUnits | None = None

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
+from ..._core.levels import group_shares
 from ..._inputs.columns import to_frame
 from ..._inputs.design_matrix import ModelMatrix
+from ..._inputs.levels import Hierarchy, areas_of_clusters
 from ..._inputs.messages import in_labels
 from ..._inputs.population import Areas, link_areas
 from ..._inputs.source import Source
+from ..._numerics.record import Array
 from ...exceptions import InputError
 from .census import CensusPart, InMemory, Store
 from .census_dask import Partitioned, scan_partitions
@@ -49,13 +53,68 @@ class CensusAreas(Areas):
     @property
     def removed(self) -> bool:
         """Whether `remove_data` has dropped the rows."""
-        return self.part is None and self.lazy is None
+        return self.cells.part is None and self.cells.lazy is None
+
+    @property
+    def cells(self) -> CensusAreas:
+        """The table that holds the rows: that of the clusters, if the census shows them."""
+        return cast("CensusAreas", self.levels.get("cluster", self))
+
+    @property
+    def area_of_cell(self) -> Array:
+        """The area of each row of `cells`."""
+        return self.cells.extras.get("area", np.arange(len(self.labels)))
+
+    def with_cells(self, **changes: Any) -> CensusAreas:
+        """Return a copy with some fields of `cells` changed."""
+        cells = self.cells.replace(**changes)
+        return (
+            cells if self.cells is self else self.replace(levels=self.levels | {"cluster": cells})
+        )
 
 
 def read_census(
-    data: Any, sampled: pd.Index, design: ModelMatrix, per_row: dict[str, Any], what: str
+    data: Any,
+    sampled: pd.Index,
+    design: ModelMatrix,
+    per_row: dict[str, Any],
+    what: str,
+    hierarchy: Hierarchy | None = None,
 ) -> CensusAreas:
     """Read a census; `per_row` holds the user's counts, weights and line, by `CensusPart` field."""
+    data = data if hasattr(data, "npartitions") else to_frame(data, what)
+    if hierarchy is not None and hierarchy.locates_clusters(data):
+        clusters = _read_cells(data, hierarchy.clusters, design, per_row, what)
+        areas = _sum_to_areas(clusters)
+    else:
+        areas = _read_cells(data, sampled, design, per_row, what)
+    position = link_areas(sampled, areas.labels, what, complete=what != "exog")
+    areas = areas.replace(position=position)
+    if hierarchy is None:
+        return areas
+    if (cells := areas.cells) is not areas:
+        place = hierarchy.link_clusters(cells.labels, cells.extras["area"], position, what)
+        areas = areas.with_cells(position=place)
+    return hierarchy.with_regions(areas, what)
+
+
+def _sum_to_areas(clusters: CensusAreas) -> CensusAreas:
+    """Return the areas of a census that was read by cluster."""
+    area, labels, table = areas_of_clusters(clusters.labels, clusters.table)
+    extras = {name: np.bincount(area, values) for name, values in clusters.extras.items()}
+    x = group_shares(area, clusters.extras["units"]) @ clusters.x
+    clusters = clusters.replace(extras=clusters.extras | {"area": area})
+    return CensusAreas(
+        *(labels, np.full(len(labels), -1), x, table, extras["mass"], extras),
+        *(clusters.design, clusters.names, None),
+        levels={"cluster": clusters},
+    )
+
+
+def _read_cells(
+    data: Any, sampled: pd.Index, design: ModelMatrix, per_row: dict[str, Any], what: str
+) -> CensusAreas:
+    """Read the rows by the columns that label `sampled`, with no link to the sample yet."""
     per_row = {field: spec for field, spec in per_row.items() if spec is not None}
     names = {
         field: spec if isinstance(spec, str) else KEYWORDS[field] for field, spec in per_row.items()
@@ -69,7 +128,7 @@ def read_census(
             )
         labels, sums, table = scan_partitions(data, sampled, design, names, what)
     else:
-        frame = to_frame(data, what).copy(deep=False)
+        frame = data.copy(deep=False)
         for field, spec in values.items():
             frame[names[field]] = Source.of_table(frame).values(spec, names[field]).array
         census, part = read_part(frame, sampled, design, names, what)
@@ -80,7 +139,7 @@ def read_census(
         )
     return CensusAreas(
         labels=labels,
-        position=link_areas(sampled, labels, what, complete=what != "exog"),
+        position=np.full(len(labels), -1),
         x=sums[:, 2:] / sums[:, :1],
         table=table,
         size=sums[:, 1],

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from ..._core.domains import Domains
+from ..._core.levels import area_loads
+from ..._inference.nested import effect_loads
 from ..._inputs import options
 from ..._inputs.columns import find_column
 from ..._inputs.design_matrix import ModelMatrix
+from ..._inputs.levels import warn_of_unlinked
 from ..._inputs.messages import in_labels, show, warn
 from ..._inputs.population import positive_by_area, require_room, warn_if_far
 from ..._inputs.sample import Rows
@@ -19,12 +24,15 @@ from ..._inputs.source import Source
 from ..._numerics.direct import weighted_means
 from ..._numerics.domain_map import DomainMap, invert_index
 from ..._numerics.indicators import Ordered, Ranks
-from ..._numerics.record import Record
+from ..._numerics.record import Array, Record
 from ...exceptions import InputError
 from .._linear.data import UnitData, read_units
+from .._linear.fit import UnitMethod
+from .._linear.nested.targets import assumed_cluster_size
 from .census import ObservedUnits
 from .census_input import CensusAreas, read_census
 from .census_rows import KEYWORDS
+from .effects import AreaPart, NestedPart, RandomPart
 from .fit import BoxCoxSpec, TransformedFit
 from .predictor import CensusSample
 
@@ -62,7 +70,7 @@ class EBPData(UnitData):
 
     def transformed(self, fitted: TransformedFit) -> UnitData:
         """Return the nested-error model of the transformed response."""
-        rows, variance = self.sample.rows, np.full(len(self.layout.n), np.nan)
+        rows, variance = self.sample.rows, np.full(len(self.sample.labels), np.nan)
         if rows is not None:
             rows = rows.replace(y=fitted.transform.forward(rows.y))
             variance = weighted_means(
@@ -84,8 +92,10 @@ class EBPData(UnitData):
         """Return the model with a smaller design."""
         data = self.linear().with_terms(design, columns, formula)
         if isinstance(data.areas, CensusAreas):
-            part = data.areas.part and data.areas.part.replace(x=data.areas.part.x[:, columns])
-            data = data.replace(areas=data.areas.replace(design=design, part=part))
+            part = data.areas.cells.part
+            part = part and part.replace(x=part.x[:, columns])
+            areas = data.areas.replace(design=design).with_cells(design=design, part=part)
+            data = data.replace(areas=areas)
         return EBPData(**data.values(), settings=self.settings)
 
     def read_census(
@@ -100,9 +110,8 @@ class EBPData(UnitData):
                     "To predict for exog, census_counts and census_weights must name columns."
                 )
         line = settings.threshold if isinstance(settings.threshold, str) else None
-        areas = read_census(
-            data, self.sample.labels, self.sample.design, per_row | {"line": line}, what
-        )
+        per_row, hierarchy = per_row | {"line": line}, self.population.hierarchy
+        areas = read_census(data, self.sample.labels, self.sample.design, per_row, what, hierarchy)
         if isinstance(settings.threshold, pd.Series):
             lines = positive_by_area(settings.threshold, areas.labels, areas.table, "threshold")
         elif line is not None and line in areas.table:
@@ -113,13 +122,15 @@ class EBPData(UnitData):
             warn_if_far(self.sample.rows.x, areas.x, self.sample.names, what)
         areas = areas.replace(extras=areas.extras | {"lines": lines})
         if settings.includes_sample:
-            n = DomainMap(areas.position, len(self.layout.n))(self.layout.n)
+            n = DomainMap(areas.position, len(self.population.n))(self.population.n)
             try:
                 require_room(areas.extras["units"], n, areas.labels)
             except InputError as error:
                 raise InputError(
                     f"{error} If they are not, use census_includes_sample=False."
                 ) from None
+            if hierarchy and areas.cells is not areas:
+                warn_of_unlinked(hierarchy, areas, self.layout.n, what)
             return areas
         rows = self.sample.require_rows("A census without the sample")
         if (line and np.isnan(lines).any() and "line" not in rows.extras) or (
@@ -129,29 +140,60 @@ class EBPData(UnitData):
                 "With census_includes_sample=False the sampled units join the population, so the "
                 "sample needs the columns that census_weights and threshold name."
             )
-        return areas.replace(size=self.frame(areas).sizes())
-
-    def frame(self, areas: CensusAreas) -> CensusSample:
-        """Return a census with its link to the sample, as the numerics take it."""
-        rows, extras, known = self.sample.rows, areas.extras, None
-        if rows is not None:
-            area = invert_index(areas.position, len(self.layout.n))[rows.codes]
-            size, line = (
-                rows.extras.get("size", np.ones(len(area))),
-                rows.extras.get("line", extras["lines"][area]),
-            )
-            known = ObservedUnits(rows.y, area, size, line)
-        weights = None if rows is None else rows.extras.get("weights")
-        return CensusSample(
-            areas.store,
-            areas.position,
-            extras["units"],
-            extras["mass"],
-            extras["lines"],
-            known,
-            weights,
-            self.settings.includes_sample,
+        if areas.cells is not areas:
+            areas = areas.with_cells(size=self.frame(Domains(areas, of_clusters=True)).sizes())
+        return areas.replace(
+            size=np.bincount(areas.area_of_cell, self.frame(Domains(areas)).sizes())
         )
+
+    def _cell_of_unit(self, domains: Domains, rows: Rows) -> Array:
+        """Return each sampled unit's cell in the census, or -1."""
+        areas = cast(CensusAreas, domains.areas)
+        area = invert_index(areas.position, len(self.sample.labels))[rows.codes]
+        if areas.cells is areas:
+            return area
+        cell = invert_index(areas.cells.position, len(self.layout.n))[rows.extras["cluster"]]
+        if domains.of_clusters:
+            return cell
+        # A unit whose cluster the census lacks still belongs to its area.
+        any_cell = np.append(invert_index(areas.area_of_cell, len(areas.labels)), -1)
+        return np.where(cell >= 0, cell, any_cell[area])
+
+    def frame(self, domains: Domains) -> CensusSample:
+        """Return a census with its link to the sample, as the numerics take it."""
+        areas, rows = cast(CensusAreas, domains.areas), self.sample.rows
+        cells, lines = areas.cells, areas.extras["lines"][areas.area_of_cell]
+        census = cells.store, cells.extras["units"], cells.extras["mass"], lines
+        if rows is None:
+            return CensusSample(*census, None, None, self.settings.includes_sample)
+        cell = self._cell_of_unit(domains, rows)
+        size, line = (
+            rows.extras.get("size", np.ones(len(cell))),
+            rows.extras.get("line", lines[cell]),
+        )
+        clusters = None if domains.of_clusters else rows.extras.get("cluster")
+        return CensusSample(
+            *census,
+            ObservedUnits(rows.y, cell, size, line),
+            rows.extras.get("weights"),
+            self.settings.includes_sample,
+            None if clusters is None else clusters[cell >= 0],
+        )
+
+    def random_part(self, areas: CensusAreas, method: UnitMethod) -> RandomPart:
+        """Return the model's effects, linked to the cells of a census."""
+        hierarchy, n = self.population.hierarchy, self.layout.n
+        if hierarchy is None:
+            return AreaPart(self.layout, method, areas.position)
+        above, size = area_loads(hierarchy, areas, len(self.sample.labels)), 0
+        loads = [load[areas.area_of_cell] for load in above]
+        if areas.cells is not areas:
+            loads.insert(0, effect_loads(areas.cells.position, len(n)))
+        elif hierarchy.clusters is not None:
+            loads.insert(0, sparse.csr_array((len(areas.labels), len(n))))
+            size = round(assumed_cluster_size(n))
+        sums = self.cluster_sums(pseudo=method.pseudo)
+        return NestedPart(sums, method, self.levels.index("area"), loads, size)
 
 
 def _family(name: str | None, shift: Any, power: Any, rows: Rows, response: str) -> BoxCoxSpec:
@@ -213,6 +255,8 @@ def read_ebp(
     boxcox_lambda: Any,
     threshold: Any,
     missing: Any,
+    cluster: Any,
+    region: Any,
 ) -> EBPData:
     """Check the input of the EBP; the keywords are those of `EBP`."""
     if transformation is not None:
@@ -226,8 +270,9 @@ def read_ebp(
         if isinstance(v, str) and find_column(source.frame, v) is not None
     }
     linear = read_units(
-        source, area=area, missing=missing, weights=weights, fpc=False, positive=named
-    )
+        source, area=area, missing=missing, weights=weights, fpc=False, positive=named,
+        cluster=cluster, region=region,
+    )  # fmt: skip
     rows = linear.sample.require_rows()
     if transformation and "log(" in linear.sample.response:
         warn(

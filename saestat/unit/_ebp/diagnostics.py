@@ -15,6 +15,7 @@ from ..._numerics.record import Array
 from ...exceptions import BoundaryWarning, InferenceWarning
 from .._linear.diagnostics import LinearChecks
 from .._linear.fitted import LinearFit
+from .._linear.nested.diagnostics import NestedChecks
 from .census_input import CensusAreas
 from .data import EBPData
 from .exact import count_outside
@@ -50,8 +51,12 @@ class EBPChecks(LinearChecks):
         return max(on_rates, super()._errors_effect(values, errors))
 
 
+class NestedEBPChecks(EBPChecks, NestedChecks):
+    """The same with clusters or regions."""
+
+
 def _total_sd(linear: LinearFit) -> float:
-    return float(np.sqrt(linear.sigma2_e + linear.sigma2_v))
+    return float(np.sqrt(linear.total_variance))
 
 
 def warn_of_misfit(data: EBPData, transform: BoxCox, fitted: Array, sigma2_e: float) -> None:
@@ -85,7 +90,7 @@ def warn_of_extrapolation(linear: LinearFit, beta: Array, areas: CensusAreas) ->
     fitted = linear.data.sample.rows.x @ beta
     margin = max(np.ptp(fitted), 5 * _total_sd(linear))
     task = partial(count_outside, beta, fitted.min() - margin, fitted.max() + margin)
-    far = areas.store.total(task)
+    far = np.bincount(areas.area_of_cell, areas.cells.store.total(task)).astype(int)
     if far.any():
         warn(
             f"{far.sum():,} census row(s), in {in_labels(areas.labels)(far > 0)}, have covariates "

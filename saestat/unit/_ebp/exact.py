@@ -31,13 +31,13 @@ def expected_sums(
 ) -> Array:
     """Return the (indicators, areas) expected weighted sums of additive indicators."""
     sums, sd = (
-        np.zeros((len(indicators), len(world.centre))),
-        np.hypot(world.sd_area, world.sd_unit),
+        np.zeros((len(indicators), len(world.effects.centre))),
+        np.hypot(world.effects.total_sd(), world.sd_unit),
     )
     costly = bool(world.transform.power) or any(k.needs_line for k in indicators)
     for rows, areas, lengths in shown(_chunks(part.starts, 2 * CELLS), "block"):
         mu, mass = (
-            part.x[rows] @ world.beta + np.repeat(world.centre[areas], lengths),
+            part.x[rows] @ world.beta + np.repeat(world.effects.centre[areas], lengths),
             part.mass(rows),
         )
         if costly and part.line is None:

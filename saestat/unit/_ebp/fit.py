@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy import optimize, special
 from ..._numerics.profile_likelihood import Likelihood
 from ..._numerics.quadrature import normal_rule
 from ..._numerics.record import Array, Record
-from .._linear.fit import UnitFit, UnitMethod, fit_units, intercept_regression
+from .._linear.fit import UnitFit, UnitMethod, intercept_regression
 from .._linear.sufficient_stats import ResponseSums, UnitDesign
 
 POWERS = (-1.0, 2.0)
@@ -169,9 +170,16 @@ class TransformedFit(Record):
 
 
 def fit_transformed(
-    units: UnitDesign, y: Array, family: BoxCoxSpec, method: UnitMethod
+    units: UnitDesign,
+    y: Array,
+    family: BoxCoxSpec,
+    method: UnitMethod,
+    fit: Callable[[ResponseSums], UnitFit],
 ) -> TransformedFit:
-    """Estimate the transformation, then the nested-error model."""
+    """Estimate the transformation, then `fit` the model to the transformed response.
+
+    The transformation's likelihood has one effect, for each of the lowest groups of `units`.
+    """
     transform = family.fit(units, y, "reml" if method.restricted else "ml")
     response = units.reduce(transform.forward(y)[None])
-    return TransformedFit(transform, response, fit_units(units.layout, response, method))
+    return TransformedFit(transform, response, fit(response))

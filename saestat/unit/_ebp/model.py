@@ -5,13 +5,16 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+from ..._core.levels import levels_method
 from ..._inputs import options
 from ..._inputs.source import Source
+from ..._mixed.fit import MIXED_METHODS
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._linear.data import UnitData
-from .._linear.fitted import linear_loglike, require_support
+from .._linear.fitted import fit_linear, linear_loglike
 from .._linear.model import UnitModel
+from .._linear.nested.fitted import fit_nested, nested_loglike
 from .census_input import CensusAreas
 from .data import EBPData, read_ebp
 from .fit import BoxCox, fit_transformed
@@ -22,11 +25,13 @@ class EBP(UnitModel):
     """The empirical best predictor of Molina and Rao (2010), for poverty mapping.
 
     A nested-error model is fitted to the transformed response. An area's indicator is then
-    predicted by its expectation over the census, given the sample.
+    predicted by its expectation over the census, given the sample. With `cluster` or `region` it
+    is the predictor of Marhuenda, Molina, Morales and Rao (2017). A survey of clusters needs
+    `cluster`: without it the intervals are too short.
 
     Parameters
     ----------
-    endog, exog, area, missing
+    endog, exog, area, cluster, region, missing
         As in `NestedErrorEBLUP`. The response is on its original scale.
     census : DataFrame
         A row for each unit of the population, with its area and covariates. A Dask
@@ -80,6 +85,8 @@ class EBP(UnitModel):
         exog: Any = None,
         *,
         area: Any = None,
+        cluster: Any = None,
+        region: Any = None,
         census: Any = None,
         census_counts: Any = None,
         census_weights: Any = None,
@@ -95,14 +102,16 @@ class EBP(UnitModel):
             Source.of_arrays(endog, exog), area=area, census=census, census_counts=census_counts,
             census_weights=census_weights, census_includes_sample=census_includes_sample,
             weights=weights, transformation=transformation, shift=shift,
-            boxcox_lambda=boxcox_lambda, threshold=threshold, missing=missing,
+            boxcox_lambda=boxcox_lambda, threshold=threshold, missing=missing, cluster=cluster,
+            region=region,
         )  # fmt: skip
         self._attach(data)
 
     @classmethod
     @options.strict
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, census: Any = None,
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        cluster: Any = None, region: Any = None, census: Any = None,
         census_counts: Any = None, census_weights: Any = None, census_includes_sample: bool = True,
         weights: Any = None, transformation: str | None = "log", shift: float | str | None = None,
         boxcox_lambda: float | None = None, threshold: Any = None, missing: str = "drop",
@@ -116,7 +125,7 @@ class EBP(UnitModel):
     def _without_data(self) -> EBP:
         data = super()._without_data()._data
         if isinstance(data.areas, CensusAreas):
-            data = data.replace(areas=data.areas.replace(part=None, lazy=None))
+            data = data.replace(areas=data.areas.with_cells(part=None, lazy=None))
         return self._from_parts(data)
 
     @cached_property
@@ -130,15 +139,16 @@ class EBP(UnitModel):
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
         linear, jacobian = self._transformed
-        return linear_loglike(linear, beta, variances) + jacobian
+        loglike = nested_loglike if linear.population.hierarchy else linear_loglike
+        return loglike(linear, beta, variances) + jacobian
 
     @options.strict
-    def fit(self, method: str = "reml") -> EBPResults:
-        """Estimate the transformation, the two variances and the coefficients.
+    def fit(self, method: str | None = None) -> EBPResults:
+        """Estimate the transformation, the variances and the coefficients.
 
         Parameters
         ----------
-        method : {"reml", "ml", "areml", "aml"}
+        method : {"reml", "ml", "areml", "aml"}, optional
             As in `NestedErrorEBLUP.fit`.
 
         Returns
@@ -146,12 +156,17 @@ class EBP(UnitModel):
         EBPResults
         """
         data = self._data
-        estimator = self._data.method(
-            options.choice(method, "method", ("reml", "ml", "areml", "aml")), pseudo=data.weighted
-        )
-        require_support(data, estimator)
+        if data.population.hierarchy:
+            estimator = data.method(levels_method(method), pseudo=data.weighted)
+        else:
+            name = options.choice("reml" if method is None else method, "method", MIXED_METHODS)
+            estimator = data.method(name, pseudo=data.weighted)
+        fit = fit_nested if data.population.hierarchy else fit_linear
         y = data.sample.require_rows("A fit").y
-        transformed = fit_transformed(data.units(), y, data.settings.family, estimator)
+        transformed = fit_transformed(
+            *(data.units(), y, data.settings.family, estimator),
+            lambda response: fit(data.replace(response=response), estimator),
+        )
         t = transformed.transform.forward(y)
         if transformed.transform.power and t.std() < 1e-9 * abs(t.mean()):
             raise InputError(

@@ -14,7 +14,15 @@ import numpy as np
 
 from ..._numerics.indicators import Indicator, Ordered, Ranks
 from ..._numerics.record import Array
-from .census import CELLS, CensusDistribution, CensusPart, DomainGroups, ObservedUnits, ranges
+from .census import (
+    CELLS,
+    CellEffects,
+    CensusDistribution,
+    CensusPart,
+    DomainGroups,
+    ObservedUnits,
+    ranges,
+)
 from .fit import BoxCox
 
 
@@ -80,17 +88,26 @@ class Bundle:
         )
         return index
 
+    @cached_property
+    def _hidden_clusters(self) -> Array:
+        """The sizes of the runs of units that stand for clusters; an area's last may be short."""
+        size = self.world.effects.cluster_size
+        counts = -(-self.lengths // size)
+        return np.minimum(np.repeat(self.lengths, counts) - size * ranges(0 * counts, counts), size)
+
     def draw(self, mu: Array, rng: np.random.Generator, size: int) -> Array:
         """Return (size, units) responses, given the census units' x'beta."""
         world, areas = self.world, self.areas
-        effects = world.centre[areas] + world.sd_area[areas] * rng.standard_normal(
-            (size, len(areas))
-        )
+        effects = world.effects.draw(areas, rng, size)
         if world.pool is None:
             t = _normal(rng, size, len(mu), mu.dtype)
             t *= world.sd_unit
         else:
             t = rng.choice(world.pool, (size, len(mu)))
+        if world.effects.sd_cluster:
+            runs = self._hidden_clusters
+            hidden = world.effects.sd_cluster * rng.standard_normal((size, len(runs)))
+            t += np.repeat(hidden.astype(t.dtype), runs, axis=1)
         if world.shared is not None:
             # Which census units were sampled is unknown, so evenly spaced ones stand in.
             counts = world.shared.counts
@@ -233,7 +250,7 @@ def measure_known(known: ObservedUnits, domain: Array, indicators: Sequence[Indi
             codes, len(present), known.y[:, None].copy(), weights=known.weights, line=known.line
         )
         zeros = np.zeros(len(present))
-        world = CensusDistribution(BoxCox(), np.ones(1), zeros, zeros, 0.0, zeros)
+        world = CensusDistribution(BoxCox(), np.ones(1), CellEffects(zeros, zeros), 0.0, zeros)
         groups = DomainGroups(np.arange(len(present)), np.diff(part.starts))
         out[:, present] = simulate_indicators(world, indicators, groups, 1, 0, part)[0]
     return out

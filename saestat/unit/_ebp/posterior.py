@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._inference.benchmarking import Regions
 from ..._inference.integrated import VariancePosterior
 from ..._numerics.record import Array
 from .census import CensusPart
@@ -24,16 +23,14 @@ def column_sums(part: CensusPart) -> Array:
 
 
 def indicator_posterior(
-    linear: VariancePosterior, domain: Array, sizes: Array, moved: Callable[[float], Array]
+    linear: VariancePosterior, moved: Callable[[float], Array]
 ) -> VariancePosterior:
-    """Return that of the indicators, from that of the areas' means on the model's scale.
+    """Return that of the indicators, from that of the domains' means on the model's scale.
 
     `moved(h)` gives the (indicators, domains) estimates with h added to every area effect. Their
     slope over a typical error carries the one to the other. It is nil for an indicator that no
     area effect moves, such as the Gini coefficient under the log.
     """
-    if not np.array_equal(domain, np.arange(len(domain))):
-        linear = linear.summed(Regions(domain, int(domain.max()) + 1, sizes).mean)
     step = float(np.sqrt(np.median(linear.mse, axis=1)) @ linear.weights)
     slopes = np.nan_to_num((moved(step) - moved(-step)) / (2 * step), posinf=0, neginf=0)
     parts = [linear.scaled(slope) for slope in slopes]

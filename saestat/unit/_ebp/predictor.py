@@ -13,15 +13,13 @@ import numpy as np
 from ..._inference.integrated import VariancePosterior
 from ..._inference.parallel import ResamplingPlan, run_blocks
 from ..._inference.predictor import BootstrapSample, UnbatchedPredictor
-from ..._numerics.direct import weighted_means
-from ..._numerics.domain_map import DomainMap
+from ..._numerics.direct import clustered_means
 from ..._numerics.indicators import Indicator
 from ..._numerics.record import Array
-from .._linear.fit import UnitFit, UnitMethod, fit_units
-from .._linear.mse import Shrinkage
-from .._linear.predictor import Target, UnitPredictor
-from .._linear.sufficient_stats import DesignSums, UnitDesign
+from .._linear.fit import UnitFit
+from .._linear.sufficient_stats import UnitDesign
 from .census import CensusDistribution, DomainGroups, InMemory, ObservedUnits, SampledErrors, Store
+from .effects import CellMeans, RandomPart, standardised
 from .exact import expected_sums
 from .fit import BoxCoxSpec, TransformedFit, fit_transformed
 from .monte_carlo import measure_known, simulate_indicators
@@ -35,8 +33,6 @@ class CensusSample:
     Attributes
     ----------
     store : Store
-    position : ndarray
-        Each census area's sampled area, or -1.
     units, mass : ndarray
         Each area's number of census units, and their total weight.
     lines : ndarray
@@ -46,16 +42,18 @@ class CensusSample:
         indicator. None once the records are removed.
     survey_weights : ndarray or None
     includes_sample : bool
+    clusters : ndarray or None
+        The sampled units' clusters, which the variances of direct estimates count.
     """
 
     store: Store
-    position: Array
     units: Array
     mass: Array
     lines: Array
     sample: ObservedUnits | None
     survey_weights: Array | None
     includes_sample: bool
+    clusters: Array | None = None
 
     def known(self, y: Array | None = None, *, surveyed: bool = False) -> ObservedUnits:
         """Return the sampled units of census areas, with other responses or survey weights."""
@@ -83,7 +81,7 @@ class EBPPredictor(UnbatchedPredictor):
 
     Attributes
     ----------
-    frame, layout, basis, family, method, transformed
+    frame, random_part, basis, family, transformed
     indicators : tuple of Indicator
     domain : ndarray
         Each area's domain.
@@ -100,10 +98,9 @@ class EBPPredictor(UnbatchedPredictor):
     """
 
     frame: CensusSample
-    layout: DesignSums
+    random_part: RandomPart
     basis: Array
     family: BoxCoxSpec
-    method: UnitMethod
     transformed: TransformedFit
     indicators: tuple[Indicator, ...]
     domain: Array
@@ -116,7 +113,6 @@ class EBPPredictor(UnbatchedPredictor):
     def __post_init__(self) -> None:
         self.fit, self.mse_methods = self.transformed.fit, ("bootstrap",)
         self.default_n_boot = 200
-        self.to_domains = DomainMap(self.frame.position, len(self.layout.n))
         # Processes share one mapped copy of a census; a Dask client needs threads.
         self.vectorised = not isinstance(self.frame.store, InMemory)
         self.block = 1 if self.frame.units.sum() > 200_000 else 5
@@ -133,20 +129,11 @@ class EBPPredictor(UnbatchedPredictor):
     def _distribution(self, transformed: TransformedFit, y: Array | None) -> CensusDistribution:
         """Return the distribution of the census given a sample."""
         fit = transformed.fit
-        shrinkage = Shrinkage(self.layout, fit, pseudo=self.method.pseudo)
-        prior = np.full(len(self.domain), fit.ratio[0, 0, 0])
-        centre, ratio = 0 * prior, prior
-        if self.conditional:
-            centre = self.to_domains(shrinkage.effects(transformed.response)[0, :, 0])
-            ratio = self.to_domains(shrinkage.posterior[0, :, 0, 0], fill=prior[0])
-        sd = float(np.sqrt(fit.sigma2_e[0]))
-        beta = self.basis @ fit.beta[0]
         return CensusDistribution(
             transformed.transform,
-            beta,
-            centre,
-            sd * np.sqrt(ratio),
-            sd,
+            self.basis @ fit.beta[0],
+            self.random_part.given(fit, transformed.response if self.conditional else None),
+            float(np.sqrt(fit.sigma2_e[0])),
             self.frame.lines,
             self.frame.beside(y),
         )
@@ -205,18 +192,17 @@ class EBPPredictor(UnbatchedPredictor):
         """Return the errors at other variances, linearised in the area effects."""
         frame, distribution = self.frame, self._distribution(self.transformed, None)
         means = frame.store.total(column_sums) / np.maximum(frame.mass, 1e-300)[:, None]
-        ones = np.ones(len(means))
-        target = Target(means @ self.basis, ones[:, None], ones, frame.position, np.inf * ones)
-        which = "eblup" if self.conditional else "synthetic"
-        linear = UnitPredictor(
-            self.layout, self.transformed.response, self.method, self.fit, target, which
-        ).variance_posterior()
+        cells = CellMeans(means @ self.basis, self.domain, frame.sizes())
+        linear = self.random_part.posterior(
+            self.fit, self.transformed.response, cells, synthetic=not self.conditional
+        )
 
         def moved(step: float) -> Array:
-            shifted = dataclasses.replace(distribution, centre=distribution.centre + step)
+            effects = distribution.effects._replace(centre=distribution.effects.centre + step)
+            shifted = dataclasses.replace(distribution, effects=effects)
             return self._predict(shifted, self.plan.seed)[0]
 
-        return linear and indicator_posterior(linear, self.domain, frame.sizes(), moved)
+        return linear and indicator_posterior(linear, moved)
 
     def direct(self, y: Array | None = None) -> Array:
         """Return the survey-weighted indicators of each domain's own sample."""
@@ -232,8 +218,9 @@ class EBPPredictor(UnbatchedPredictor):
             self.frame.known(surveyed=True),
             int(self.domain.max()) + 1,
         )
+        clusters = self.frame.clusters
         variances = [
-            weighted_means(k.of_units(y, line), self.domain[area], count, weights)[1]
+            clustered_means(k.of_units(y, line), self.domain[area], count, weights, clusters)[1]
             if k.additive and not (k.needs_line and np.isnan(line).any())
             else np.full(count, np.nan)
             for k in self.indicators
@@ -245,61 +232,47 @@ class EBPPredictor(UnbatchedPredictor):
         self.plan = plan
 
     @cached_property
-    def _pools(self) -> tuple[Array, Array]:
-        """Return the area effects and the errors, each with mean zero and the fitted variance."""
+    def _pools(self) -> tuple[list[Array], Array]:
+        """Return each level's standardised effects, and errors of the fitted variance."""
         assert self.units is not None and self.frame.sample is not None
-        fit, codes, n = self.fit, self.units.codes, self.layout.n
+        fit, codes, n = self.fit, self.units.codes, self.units.layout.n
         resid = self.transformed.transform.forward(self.frame.sample.y) - self.units.x @ fit.beta[0]
         mean = np.bincount(codes, resid) / n
         errors = ((resid - mean[codes]) * np.sqrt(n / np.maximum(n - 1, 1))[codes])[n[codes] > 1]
-        effects = mean / np.sqrt(fit.ratio[0, 0, 0] + 1 / n)
-        effects, errors = ((values - values.mean()) / values.std() for values in (effects, errors))
-        sd = np.sqrt(fit.sigma2_e[0])
-        return effects * sd * np.sqrt(fit.ratio[0, 0, 0]), errors * sd
+        return self.random_part.pools(fit, mean, n), standardised(errors) * np.sqrt(fit.sigma2_e[0])
 
     def replicate_one(self, fit: UnitFit, rng: np.random.Generator) -> BootstrapSample:
         """Draw a population and its sample, and estimate everything again."""
         units, frame, transform = self.units, self.frame, self.transformed.transform
         assert units is not None and frame.sample is not None
-        sd, m, new = float(np.sqrt(fit.sigma2_e[0])), len(self.layout.n), ~self.to_domains.sampled
-        count = m + int(new.sum())
+        sd, part = float(np.sqrt(fit.sigma2_e[0])), self.random_part
+        effects = part.draw(fit, rng, self._pools[0] if self.residuals else None)
         if self.residuals:
-            effects, errors = (
-                rng.choice(self._pools[0], count),
-                rng.choice(self._pools[1], len(units.x)),
-            )
+            errors = rng.choice(self._pools[1], len(units.x))
         else:
-            effects = sd * np.sqrt(fit.ratio[0, 0, 0]) * rng.standard_normal(count)
             errors = sd * rng.standard_normal(len(units.x))
-        y = transform.inverse(units.x @ fit.beta[0] + effects[units.codes] + errors)
+        y = transform.inverse(units.x @ fit.beta[0] + effects.sample[units.codes] + errors)
         if transform.power:
             # A response at the lower end could not be transformed again.
             y = np.where(y + transform.shift > 0, y, frame.sample.y.min())
-        centre = self.to_domains(effects[:m]).copy()
-        centre[new] = effects[m:]
-
         distribution = CensusDistribution(
-            transform,
-            self.basis @ fit.beta[0],
-            centre,
-            0 * centre,
-            sd,
-            frame.lines,
-            frame.beside(y),
+            transform, self.basis @ fit.beta[0], effects.census, sd, frame.lines, frame.beside(y)
         )
         distribution.pool = self._pools[1] if self.residuals else None
         if frame.includes_sample:
+            if effects.unlinked is not None:
+                errors += effects.unlinked[units.codes]
             sample = frame.known(errors)
             order = np.argsort(sample.area, kind="stable")
             distribution.shared = SampledErrors(
-                sample.y[order], np.bincount(sample.area, minlength=len(centre))
+                sample.y[order], np.bincount(sample.area, minlength=len(frame.units))
             )
         seeds = rng.integers(2**62, size=2).tolist()
         truth = frame.store.total(
             partial(simulate_indicators, distribution, self.indicators, self.groups, 1, seeds[0]),
             self.groups,
         )
-        refit = fit_transformed(units, y, self.family, self.method)
+        refit = fit_transformed(units, y, self.family, part.method, partial(part.fit, start=fit))
         estimate = self._predict(self._distribution(refit, y), seeds[1])
         return BootstrapSample(
             estimate[0].reshape(1, -1),
@@ -311,8 +284,6 @@ class EBPPredictor(UnbatchedPredictor):
 
     def refit_positive(self) -> EBPPredictor:
         """Return the predictor refitted by an adjusted likelihood, which is never zero."""
-        method = self.method.as_adjusted(self.layout)
-        fit = fit_units(self.layout, self.transformed.response, method)
-        return dataclasses.replace(
-            self, method=method, transformed=self.transformed.replace(fit=fit)
-        )
+        part = self.random_part.adjusted()
+        transformed = self.transformed.replace(fit=part.fit(self.transformed.response))
+        return dataclasses.replace(self, random_part=part, transformed=transformed)

@@ -15,6 +15,7 @@ from ..._core.benchmarking import read_regions
 from ..._core.docstrings import extends
 from ..._core.domains import Domains
 from ..._core.estimates import AreaEstimates
+from ..._core.levels import LEVEL, domains_at
 from ..._core.model import SmallAreaModel
 from ..._core.prediction import Methods, Prediction, Request
 from ..._core.results import SmallAreaResults
@@ -29,11 +30,13 @@ from ..._numerics.indicators import ADDITIVE, Indicator
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._linear.fitted import LinearFit
+from .._linear.nested.fitted import linear_fit
 from .._linear.results import UnitResults, UnitState
 from .census_input import CensusAreas
 from .data import EBPData
 from .diagnostics import (
     EBPChecks,
+    NestedEBPChecks,
     warn_of_ceiling,
     warn_of_extrapolation,
     warn_of_misfit,
@@ -57,6 +60,7 @@ _KEYWORDS = {
     list or a dict asks for several, as columns or as a leading index level ``indicator``.""",
     "n_draws": "int, optional\n    The number of simulated censuses, by default 100.",
     "distribution": '{"normal", "residuals"}, optional\n    What the bootstrap draws from.',
+    "level": LEVEL,
 }
 
 
@@ -104,7 +108,7 @@ class EBPResults(UnitResults):
     def _linear(self) -> LinearFit:
         """The nested-error model of the transformed response."""
         state = self._state
-        return LinearFit(self._data.transformed(state.transformed), state.method, state.fit)
+        return linear_fit(self._data.transformed(state.transformed), state.method, state.fit)
 
     def _fit_summary(self) -> FitSummary:
         settings, transform, summary = self._data.settings, self._transform, self._linear.summary()
@@ -143,13 +147,13 @@ class EBPResults(UnitResults):
         sample = linear.data.sample
         if areas is not None:
             estimate = to_sampled(
-                linear.predictor(areas).estimate(), areas.position, len(sample.labels)
+                linear.predictor_for(Domains(areas)).estimate(), areas.position, len(sample.labels)
             )
         return DiagnosticsBuilder(sample, linear.direct(Domains.of_sample(sample)), estimate)
 
-    def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
-        options.inapplicable("to a unit-level model", neighbours=neighbours)
-        return EBPChecks(self._linear, self._data, self._fitted).add_to(self._start_checks())
+    def _checks(self) -> EBPChecks:
+        checks = NestedEBPChecks if self._data.population.hierarchy else EBPChecks
+        return checks(self._linear, self._data, self._fitted)
 
     def _finish(self) -> Any:
         warn_of_misfit(self._data, self._transform, self._fitted(), self.sigma2_e)
@@ -177,11 +181,13 @@ class EBPResults(UnitResults):
             warn_of_extrapolation(self._linear, self.params, areas)
         if request.total and not self._is_exact(request):
             raise InputError(_NOT_ADDITIVE)
-        return Domains(areas, None, tuple(names), is_several(request.keywords.get("indicator")))
+        domains = domains_at(areas, request.keywords.get("level"), self._data.levels)
+        stacked = is_several(request.keywords.get("indicator"))
+        return dataclasses.replace(domains, indicators=tuple(names), stacked=stacked)
 
     def _kept(self, domains: Domains, key: str, request: Request) -> Array:
         kept = self._state.kept
-        if kept is None or domains.groups is not None or not self._is_exact(request):
+        if kept is None or not domains.are_areas or not self._is_exact(request):
             raise InputError(
                 "remove_data() removed the census, and kept only the areas' mean, head count, "
                 "gap and severity. Pass the census as exog for anything else."
@@ -190,11 +196,13 @@ class EBPResults(UnitResults):
 
     def _census_predictor(self, domains: Domains, request: Request) -> EBPPredictor:
         data, state, n_draws = self._data, self._state, request.keywords.get("n_draws")
+        areas = cast(CensusAreas, domains.areas)
         return EBPPredictor(
-            data.frame(cast(CensusAreas, domains.areas)),
-            *(data.layout, data.basis, data.settings.family, state.method, state.transformed),
+            data.frame(domains),
+            data.random_part(areas, state.method),
+            *(data.basis, data.settings.family, state.transformed),
             self._indicators(request),
-            domains.of_area,
+            domains.of_area if domains.of_clusters else domains.of_area[areas.area_of_cell],
             conditional=request.which == "eblup",
             n_draws=_DRAWS
             if n_draws is None
@@ -228,9 +236,10 @@ class EBPResults(UnitResults):
         return predictor
 
     def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
-        areas, n = cast(CensusAreas, domains.areas), self._data.layout.n
-        n = np.bincount(domains.of_area, DomainMap(areas.position, len(n))(n)).astype(np.int64)
-        n = domains.repeat(n)
+        areas = cast(CensusAreas, domains.areas)
+        n = self._data.layout.n if domains.of_clusters else self._data.population.n
+        n = np.bincount(domains.of_area, DomainMap(domains.table.position, len(n))(n))
+        n = domains.repeat(n.astype(np.int64))
         if areas.removed:
             direct, variance = (self._kept(domains, key, request) for key in ("direct", "variance"))
         elif self._sample.rows is None:
@@ -278,7 +287,7 @@ class EBPResults(UnitResults):
     def predict(
         self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
         which: str = "eblup", total: bool = False, rng: Any = None, n_jobs: int = 1,
-        progress: bool | None = None,
+        progress: bool | None = None, level: str | None = None,
     ) -> Any:  # fmt: skip
         """Return each area's indicator.
 
@@ -306,7 +315,7 @@ class EBPResults(UnitResults):
     @options.strict
     def monte_carlo_se(
         self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
-        which: str = "eblup", rng: Any = None,
+        which: str = "eblup", rng: Any = None, level: str | None = None,
     ) -> Any:  # fmt: skip
         """Return the Monte Carlo standard errors of `predict`; zero for exact indicators.
 
@@ -323,7 +332,7 @@ class EBPResults(UnitResults):
         self, exog: Any = None, *, indicator: Any = "mean", n_draws: int | None = None,
         distribution: str | None = None, which: str = "eblup", method: str | None = None,
         n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False,
+        total: bool = False, level: str | None = None,
     ) -> Any:  # fmt: skip
         prediction = self._prediction(locals())
         if prediction.request.which == "direct" and not self._is_exact(prediction.request):
@@ -336,6 +345,7 @@ class EBPResults(UnitResults):
         distribution: str | None = None, which: str = "params", method: str | None = None,
         exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
         n_jobs: int = 1, progress: bool | None = None, total: bool = False,
+        level: str | None = None,
     ) -> Any:  # fmt: skip
         arguments = {name: value for name, value in locals().items() if name != "indicator"}
         return self._conf_int(
@@ -348,6 +358,7 @@ class EBPResults(UnitResults):
         distribution: str | None = None, which: str = "eblup", mse: Any = None,
         interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
         progress: bool | None = None, total: bool = False,
+        level: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._estimates(self._prediction(locals()), mse, interval)
 

@@ -13,6 +13,13 @@ from ..._core.terms import term_factors
 from ..._inputs import options
 from ..._inputs.columns import require_positive
 from ..._inputs.design_matrix import ModelMatrix, TermColumns, basis_of, learn_design
+from ..._inputs.labels import code_areas
+from ..._inputs.levels import (
+    level_columns,
+    read_hierarchy,
+    require_distinct_levels,
+    warn_of_unlinked,
+)
 from ..._inputs.messages import in_labels, listing, show, warn
 from ..._inputs.population import Areas, area_level_values, warn_if_far
 from ..._inputs.sample import Reader, Rows, Sample
@@ -22,6 +29,7 @@ from ..._numerics.domain_map import DomainMap, invert_index
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .fit import UnitMethod
+from .nested.fit import ClusterSums
 from .obp import SampledTargets
 from .population import Population, means_frame
 from .predictor import Target
@@ -42,7 +50,7 @@ class UnitData(ModelData):
     diagonal : bool
         Whether the random effects are independent.
     layout, response
-        The sums by area.
+        The sums by area, or by cluster if there are clusters.
     direct_var : ndarray
         The design variances of the sampled areas' direct estimates.
     weighted : bool
@@ -60,6 +68,19 @@ class UnitData(ModelData):
     def units(self, purpose: str = "This") -> UnitDesign:
         """Return the unit-level design, in the bases of the numerics."""
         return _units(self.sample.require_rows(purpose), self.basis, self.z_basis)
+
+    @property
+    def levels(self) -> list[str]:
+        """The levels that have effects, from the lowest."""
+        return self.population.hierarchy.names if self.population.hierarchy else ["area"]
+
+    def cluster_sums(self, *, pseudo: bool = False) -> ClusterSums:
+        """Return the sums of a sample that has clusters or regions, as the engine takes them."""
+        assert self.population.hierarchy is not None
+        parents, clustered = self.population.hierarchy.parents, "cluster" in self.levels
+        return ClusterSums.of(
+            self.layout, self.response, parents, clustered=clustered, pseudo=pseudo
+        )
 
     @property
     def coefficient_basis(self) -> Array:
@@ -124,6 +145,9 @@ class UnitData(ModelData):
         contextual = tuple(columns.index(old[k]) for k in context)
         population = self.population.replace(design=design, contextual=contextual)
         areas = self.areas and self.areas.replace(x=self.areas.x[:, kept])
+        if areas and (clusters := areas.levels.get("cluster")):
+            clusters = clusters.replace(x=clusters.x[:, columns])
+            areas = areas.replace(levels=areas.levels | {"cluster": clusters})
         return reduce_sample(sample, population, areas, self.diagonal)
 
     def with_context(self, columns: list[int]) -> UnitData:
@@ -137,8 +161,9 @@ class UnitData(ModelData):
 
 def _units(rows: Rows, basis: Array, z_basis: Array) -> UnitDesign:
     z = rows.extras["z"] @ z_basis if "z" in rows.extras else None
+    codes = rows.extras.get("cluster", rows.codes)
     return UnitDesign(
-        rows.x @ basis, rows.codes, z, rows.extras.get("weights"), rows.extras.get("error_var")
+        rows.x @ basis, codes, z, rows.extras.get("weights"), rows.extras.get("error_var")
     )
 
 
@@ -172,6 +197,11 @@ def reduce_sample(
             "Every area has one unit, so the variances within and between areas cannot be told "
             "apart. Check area=, or use FayHerriot for one row an area."
         )
+    if "cluster" in rows.extras and rows.extras["cluster"].max() + 1 == n:
+        raise InputError(
+            "Every cluster has one unit, so the variances of clusters and of units cannot be told "
+            "apart. Leave out cluster=."
+        )
     basis, z_basis = basis_of(rows.x, sample.names), np.ones((1, 1))
     if population.random is not None:
         names = population.random.names
@@ -179,7 +209,8 @@ def reduce_sample(
     units = _units(rows, basis, z_basis)
     layout, response = units.layout, units.reduce(rows.y[None])
     between = p - len(layout.within)
-    if m * len(z_basis) <= between or m < 2 or (m <= p and m - between / len(z_basis) < 3):
+    few = m * len(z_basis) <= between or m < 2 or (m <= p and m - between / len(z_basis) < 3)
+    if few and population.hierarchy is None:
         raise InputError(
             f"{m} sampled area(s) cannot support {p} coefficients and an area variance: the model "
             "needs more areas than coefficients."
@@ -197,7 +228,11 @@ def reduce_sample(
     weights = rows.extras.get("weights")
     direct_var = weighted_means(rows.y, rows.codes, m, weights)[1]
     sums = layout, response, direct_var
-    return UnitData(sample, areas, population, basis, z_basis, diagonal, *sums, weights is not None)
+    data = UnitData(sample, areas, population, basis, z_basis, diagonal, *sums, weights is not None)
+    if population.hierarchy is not None:
+        nested = data.cluster_sums()
+        require_distinct_levels(data.levels, nested.means.tree.counts, nested.df)
+    return data
 
 
 def _default_random(
@@ -230,6 +265,8 @@ def read_units(
     re_formula: str | None = None,
     diagonal: bool = False,
     positive: dict[str, Any] | None = None,
+    cluster: Any = None,
+    region: Any = None,
 ) -> UnitData:
     """Check the input of a unit-level model; the keywords are those of the models.
 
@@ -242,11 +279,18 @@ def read_units(
     formulas = () if re_formula is None else (re_formula,)
     per_row = {"weights": weights, "error_var": error_var, **(positive or {})}
     reader = Reader(source, area, per_row, missing, formulas)
-    codes, labels = reader.units()
+    levels = level_columns(source, cluster=cluster, region=region)
+    gaps = {c.name: code_areas([c])[0] < 0 for columns in levels.values() for c in columns}
+    codes, labels = reader.units(gaps)
     extras = {keyword: values.copy() for keyword, values in reader.extras.items()}
     for keyword, values in extras.items():
         name = per_row[keyword] if keyword in (positive or {}) else keyword
         require_positive(values, name, reader.columns.where)
+    hierarchy = None
+    if levels:
+        levels = {k: [c.iloc[reader.rows] for c in columns] for k, columns in levels.items()}
+        hierarchy, of_unit = read_hierarchy(levels, codes, labels)
+        extras |= {} if of_unit is None else {"cluster": of_unit}
     design, x = reader.design()
     y = reader.endog()
     constant = area_level_values(reader.columns, reader.covariates, codes, len(labels))
@@ -294,6 +338,7 @@ def read_units(
         error_var=None if error_var is None else error_var if isinstance(error_var, str) else "",
         contextual=() if contextual is None else tuple(design.columns_of(contextual, "contextual")),
         census=census is not None,
+        hierarchy=hierarchy,
     )
     areas = None
     if census is not None:
@@ -304,6 +349,8 @@ def read_units(
         )
     if areas is not None:
         warn_if_far(x, areas.x, design.names, "the population")
+    if hierarchy and areas and "cluster" in areas.levels:
+        warn_of_unlinked(hierarchy, areas, np.bincount(extras["cluster"]), "the census")
     if isinstance(pop_size, pd.Series) and (areas is None or None not in pop_size.index.names):
         population = population.replace(size=pop_size.copy())
     elif areas is not None and not isinstance(pop_size, (str, type(None))):
@@ -313,7 +360,7 @@ def read_units(
         and areas.size is not None
         and fpc
         and error_var is not None
-        and "k2" not in areas.extras
+        and "k2" not in areas.levels.get("cluster", areas).extras
     ):
         name = show(error_var) if isinstance(error_var, str) else "error_var"
         warn(

@@ -123,26 +123,31 @@ class LinearChecks:
             checks.mark_unavailable(REMOVED, ERRORS, LINEARITY)
         else:
             self._check_errors(checks, residuals, model.errors)
-        checks.effects(model, "Check that area's data, or add a covariate that sets it apart.")
-        checks.goodness_of_fit(
-            model,
-            "The units may be clustered within areas, or small samples may come from unusual "
-            "areas.",
-            "The sample may be stratified within areas, or the error variance may differ by area.",
-        )
-        if self.linear.random_names[0] == "Intercept":
-            checks.bias(model, "Add an area-level covariate, such as the square of a mean.")
-        else:
-            checks.mark_unavailable("it needs a random intercept", BIAS)
+        self._check_areas(checks, model)
         checks.design_coverage()
         if residuals is None:
             checks.mark_unavailable(REMOVED, INFLUENCE)
         else:
             checks.influence(residuals.influence(), model.errors)
 
+    def _check_areas(self, checks: DiagnosticsBuilder, model: WhitenedModel) -> None:
+        checks.effects(model, "Check that area's data, or add a covariate that sets it apart.")
+        checks.goodness_of_fit(
+            model,
+            "The units may be clustered within areas, which cluster= of NestedErrorEBLUP, "
+            "PseudoEBLUP or EBP allows for, or small samples may come from unusual areas."
+            if "cluster" not in self.data.levels
+            else "Small samples may come from unusual areas.",
+            "The sample may be stratified within areas, or the error variance may differ by area.",
+        )
+        if self.linear.random_names[0] == "Intercept":
+            checks.bias(model, "Add an area-level covariate, such as the square of a mean.")
+        else:
+            checks.mark_unavailable("it needs a random intercept", BIAS)
+
     def _errors_effect(self, values: Array, errors: AreaErrors) -> float:
         """Return the effect size of unit errors that are distributed like `values`."""
-        return errors.of_unit_errors(values, self.data.layout.n)
+        return errors.of_unit_errors(values, self.data.population.n)
 
     def _check_errors(
         self, checks: DiagnosticsBuilder, residuals: UnitResiduals, errors: AreaErrors
@@ -161,7 +166,7 @@ class LinearChecks:
         checks.add(
             LINEARITY,
             added_within(units, y, square[:, None]),
-            omitted_effect(units, y, square, errors),
+            omitted_effect(units, y, square, self.data.sample.require_rows().codes, errors),
             "F test of the squared regression part as a covariate, within areas.",
             f"The response curves away from the regression. {self.remedies.curve}",
             "the covariates take too few values within areas",
@@ -215,6 +220,11 @@ class LinearChecks:
         variance = float(quadratic(target.z, cov_re).mean())
         checks.r_squared(target.x, fit.beta[0], fit.cov[0], variance)
 
+    def _conditional_fit(self) -> tuple[float, float, float]:
+        """Return the squares about the fitted effects, the hat matrix's trace and REML's scale."""
+        model = self._whitened(self.linear.fit.ratio[0])
+        return *model.conditional_fit(model.x.shape[1] - len(self.data.basis)), model.scale
+
     def conditional_aic(self) -> float:
         """Return the conditional deviance plus twice the penalty of Vaida and Blanchard (2005).
 
@@ -227,11 +237,10 @@ class LinearChecks:
         n, p = data.layout.nobs, len(data.basis)
         if n <= p + 2:
             raise InputError("caic needs at least three more units than coefficients.")
-        model = self._whitened(self.linear.fit.ratio[0])
-        rss, trace = model.conditional_fit(model.x.shape[1] - p)
+        rss, trace, scale = self._conditional_fit()
         # Whatever the method, the error variance is the likelihood's at this ratio.
         divisor = n if method.name in ("ml", "aml") else n - p
-        variance = model.scale * (n - p) / divisor
+        variance = scale * (n - p) / divisor
         penalty = ((n - p - 1) * (trace + 1) + p + 1) / (n - p - 2) * divisor / (n - p)
         deviance = n * np.log(2 * np.pi * variance) + data.layout.log_scale + rss / variance
         return float(deviance + 2 * penalty)

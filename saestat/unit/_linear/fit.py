@@ -76,6 +76,7 @@ class UnitFit(Record):
     """A batch of fits; `ratio` is cov_re / sigma2_e.
 
     The excess kurtoses of the effects and errors are set only for a bootstrap that matches them.
+    With clusters or regions, `ratios` holds the ratio of every level, from the lowest.
     """
 
     beta: Array
@@ -87,6 +88,7 @@ class UnitFit(Record):
     optimizer: OptimizerRun | None = None
     kurtosis_v: Array | None = None
     kurtosis_e: Array | None = None
+    ratios: Array | None = None
 
 
 def intercept_regression(layout: DesignSums, response: ResponseSums) -> Regression:

@@ -15,7 +15,7 @@ from ..._core.prediction import ResamplingOptions
 from ..._inference.bootstrap import bootstrap_pvalue
 from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary, range_of_responses
 from ..._inference.hypothesis_test import HypothesisTest
-from ..._inference.predictor import block_size
+from ..._inference.predictor import Predictor, block_size
 from ..._inputs import options
 from ..._inputs.population import Areas
 from ..._numerics.linalg import dot
@@ -118,6 +118,11 @@ class LinearFit:
         """The variance of the random intercept."""
         return float(self.cov_re.iloc[0, 0]) if self.random_names[0] == "Intercept" else 0.0
 
+    @property
+    def total_variance(self) -> float:
+        """The variance of a unit about the regression, for random intercepts."""
+        return self.sigma2_e + self.sigma2_v
+
     def parameters(self) -> Array:
         """Return each fit's coefficients and variances, in the order of `variances`."""
         data, fit, (rows, columns) = self.data, self.fit, self.data.free_entries()
@@ -190,6 +195,10 @@ class LinearFit:
         labels = [*(labels if method.slopes else ["sigma2_v"]), "sigma2_e"]
         return dict(zip(labels, zip(values, se.tolist(), strict=True), strict=True))
 
+    def predictor_for(self, domains: Domains, which: str = "eblup") -> Predictor:
+        """Return an estimator for some domains; for "direct", the EBLUP."""
+        return self.predictor(domains.areas, which)
+
     def predictor(self, areas: Areas, which: str = "eblup") -> UnitPredictor:
         """Return an estimator for a table of areas; for "direct", the EBLUP."""
         data, which = self.data, "eblup" if which == "direct" else which
@@ -224,6 +233,11 @@ class LinearFit:
             pvalue = bootstrap_pvalue(draw, statistic, block_size(len(y)), plan)
         return HypothesisTest(float(statistic), (between, within), float(pvalue))
 
+    def _refit(self, data: UnitData) -> tuple[UnitFit, int]:
+        """Return the REML fit of other data, and its degrees of freedom between areas."""
+        fit = fit_units(data.layout, data.response, self.method.replace(name="reml", level="unit"))
+        return fit, max(len(data.layout.n) - len(data.basis) + len(data.layout.within), 1)
+
     def contextual_test(self, terms: Any) -> HypothesisTest:
         """Return the Wald F test of the population means of some terms."""
         data, design = self.data, self.data.sample.design
@@ -238,13 +252,11 @@ class LinearFit:
             )
         added = [k for k in columns if k not in present]
         data = data.with_context(added) if added else data
-        method = self.method.replace(name="reml", level="unit")
-        fit = fit_units(data.layout, data.response, method)
+        fit, df = self._refit(data)
         rows = data.basis[[len(design.names) + (present + added).index(k) for k in columns]]
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         effect = rows @ fit.beta[0]
         statistic = float(effect @ np.linalg.solve(rows @ fit.cov[0] @ rows.T, effect)) / len(rows)
-        df = max(len(data.layout.n) - len(data.basis) + len(data.layout.within), 1)
         return HypothesisTest(
             statistic, (len(rows), df), float(special.fdtrc(len(rows), df, statistic))
         )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._core.levels import levels_method
 from ..._core.model import SmallAreaModel
 from ..._inputs import options
+from ..._inputs.messages import warn
 from ..._inputs.population import Areas
 from ..._inputs.source import Source
 from ..._numerics.record import Array
@@ -15,8 +17,11 @@ from ...exceptions import InputError
 from .data import UnitData, read_units
 from .fit import LINEAR_METHODS, UnitMethod
 from .fitted import fit_linear, linear_loglike
+from .nested.fitted import fit_nested, nested_loglike
 from .obp import fit_obp
 from .results import NestedErrorResults, PseudoEBLUPResults, TwoLevelResults, UnitState
+
+U = TypeVar("U", bound="UnitModel")
 
 
 class UnitModel(SmallAreaModel):
@@ -35,25 +40,39 @@ class UnitModel(SmallAreaModel):
             )
         return data.areas
 
+    def _without_data(self: U) -> U:
+        data, hierarchy = self._data, self._data.population.hierarchy
+        if hierarchy and hierarchy.clusters is not None and data.sample.rows is not None:
+            alone = (data.layout.n == 1) & (data.population.n[hierarchy.area_of_cluster] > 1)
+            if alone.any():
+                warn(
+                    f"Sums by cluster are kept, and for {alone.sum():,} cluster(s) of one unit "
+                    "they are that unit's record. To share estimates alone, export their table."
+                )
+        return super()._without_data()
+
     def _variance_count(self) -> int:
-        return len(self._data.free_entries()[0]) + 1
+        return len(self._data.free_entries()[0]) + len(self._data.levels)
 
 
 class LinearUnitModel(UnitModel):
     """A normal linear mixed model for units in areas."""
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
-        return linear_loglike(self._data, beta, variances)
+        loglike = nested_loglike if self._data.population.hierarchy else linear_loglike
+        return loglike(self._data, beta, variances)
 
     def _fit(self, method: UnitMethod) -> UnitState:
-        return UnitState(method, fit_linear(self._data, method))
+        fit = fit_nested if self._data.population.hierarchy else fit_linear
+        return UnitState(method, fit(self._data, method))
 
 
 class NestedErrorEBLUP(LinearUnitModel):
     """The nested-error model of Battese, Harter and Fuller (1988).
 
     A unit's response is x'beta, plus an area effect of variance sigma2_v, plus an error of
-    variance sigma2_e. The sampling design is taken to be ignorable.
+    variance sigma2_e. The sampling design is taken to be ignorable, so a survey of clusters needs
+    `cluster`: without it the intervals are too short.
 
     Parameters
     ----------
@@ -61,6 +80,13 @@ class NestedErrorEBLUP(LinearUnitModel):
         The sampled units' responses and covariates, with a constant column if one is wanted.
     area : str, list of str, Series or array_like
         Each unit's area.
+    cluster : str, Series or array_like, optional
+        Each unit's cluster, such as its PSU, village or household, which gets an effect of its
+        own (Stukel and Rao 1999). Labels count within their area. If the census has a column of
+        the same name, the clusters' effects enter their areas' estimates.
+    region : str, list of str, Series or array_like, optional
+        Each unit's region: a group of areas that share an effect. The population needs a column
+        of the same name if it has unsampled areas.
     pop_means : DataFrame, optional
         A row for each area, with its label in a column or in the index, and the
         population means of the covariates under their names.
@@ -108,6 +134,8 @@ class NestedErrorEBLUP(LinearUnitModel):
         exog: Any = None,
         *,
         area: Any = None,
+        cluster: Any = None,
+        region: Any = None,
         pop_means: Any = None,
         census: Any = None,
         pop_size: Any = None,
@@ -119,6 +147,7 @@ class NestedErrorEBLUP(LinearUnitModel):
         data = read_units(
             Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
             census=census, pop_size=pop_size, contextual=contextual, fpc=fpc, error_var=error_var,
+            cluster=cluster, region=region,
         )  # fmt: skip
         self._attach(data)
 
@@ -126,22 +155,24 @@ class NestedErrorEBLUP(LinearUnitModel):
     @options.strict
     def from_formula(
         cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        cluster: Any = None, region: Any = None,
         pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
         error_var: Any = None, contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
     ) -> NestedErrorEBLUP:  # fmt: skip
         return cls._from_table(locals())
 
     @options.strict
-    def fit(self, method: str = "reml", *, level: str = "unit") -> NestedErrorResults:
-        """Estimate the two variances and the coefficients.
+    def fit(self, method: str | None = None, *, level: str = "unit") -> NestedErrorResults:
+        """Estimate the variances and the coefficients.
 
         Parameters
         ----------
-        method : {"reml", "ml", "henderson", "areml", "aml", "obp"}
+        method : {"reml", "ml", "henderson", "areml", "aml", "obp"}, optional
             The restricted or the full likelihood; Henderson's fitting of constants; a
             likelihood times sigma2_v / sigma2_e, which keeps sigma2_v positive; or the
             observed best predictor of Jiang, Nguyen and Rao (2015), for a mean function
-            that may be wrong.
+            that may be wrong. The default is "reml". With `cluster` or `region` it is "areml",
+            since a zero variance is then common, and only the likelihoods apply.
         level : {"unit", "area"}
             "area" fits to the areas' sample means alone, whose variance is sigma2_v +
             sigma2_e / n (Namazi-Rad and Steel 2011). It takes "reml" or "ml".
@@ -151,6 +182,11 @@ class NestedErrorEBLUP(LinearUnitModel):
         NestedErrorResults
         """
         level = options.choice(level, "level", ("unit", "area"))
+        if self._data.population.hierarchy:
+            options.choice(level, "With cluster or region, level", ("unit",))
+            state = self._fit(self._data.method(levels_method(method)))
+            return NestedErrorResults(self, state)._finish()
+        method = "reml" if method is None else method
         valid = ("reml", "ml") if level == "area" else (*LINEAR_METHODS, "obp")
         estimator = self._data.method(options.choice(method, "method", valid), level=level)
         state = self._fit_obp(estimator) if estimator.name == "obp" else self._fit(estimator)
@@ -176,11 +212,12 @@ class PseudoEBLUP(LinearUnitModel):
 
     It is design-consistent. If each area's weights add up to its population size, the
     estimates add up to the regression estimate of the overall total. Its target is always
-    the model mean X'beta + v.
+    the model mean X'beta + v. With `cluster` that includes the mean effect of the area's
+    clusters, and with `cluster` or `region` the estimates no longer add up.
 
     Parameters
     ----------
-    endog, exog, area, pop_means, census, contextual, missing
+    endog, exog, area, cluster, region, pop_means, census, contextual, missing
         As in `NestedErrorEBLUP`.
     weights : str, Series or array_like
         The survey weights. A unit of weight zero is dropped.
@@ -216,6 +253,8 @@ class PseudoEBLUP(LinearUnitModel):
         exog: Any = None,
         *,
         area: Any = None,
+        cluster: Any = None,
+        region: Any = None,
         weights: Any = None,
         pop_means: Any = None,
         census: Any = None,
@@ -234,33 +273,41 @@ class PseudoEBLUP(LinearUnitModel):
         data = read_units(
             Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
             census=census, pop_size=pop_size, contextual=contextual, fpc=False, weights=weights,
+            cluster=cluster, region=region,
         )  # fmt: skip
         self._attach(data)
 
     @classmethod
     @options.strict
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, weights: Any = None,
+        cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
+        cluster: Any = None, region: Any = None, weights: Any = None,
         pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = False,
         contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
     ) -> PseudoEBLUP:  # fmt: skip
         return cls._from_table(locals())
 
     @options.strict
-    def fit(self, method: str = "henderson") -> PseudoEBLUPResults:
+    def fit(self, method: str | None = None) -> PseudoEBLUPResults:
         """Estimate the variances without the weights, then the coefficients with them.
 
         Parameters
         ----------
-        method : {"henderson", "reml", "ml", "areml", "aml"}
-            The estimator of the variances, as in `NestedErrorEBLUP.fit`.
+        method : {"henderson", "reml", "ml", "areml", "aml"}, optional
+            The estimator of the variances, as in `NestedErrorEBLUP.fit`. The default is
+            "henderson", or with `cluster` or `region` "areml".
 
         Returns
         -------
         PseudoEBLUPResults
         """
-        name = options.choice(method, "method", LINEAR_METHODS)
-        estimator = self._data.method(name, pseudo=True)
+        if self._data.population.hierarchy:
+            estimator = self._data.method(levels_method(method), pseudo=True)
+        else:
+            name = "henderson" if method is None else method
+            estimator = self._data.method(
+                options.choice(name, "method", LINEAR_METHODS), pseudo=True
+            )
         return PseudoEBLUPResults(self, self._fit(estimator))._finish()
 
 

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._inputs.columns import find_column, require_positive
+from ..._core.levels import group_shares
+from ..._inputs.columns import find_column, require_positive, to_frame
 from ..._inputs.design_matrix import ModelMatrix
 from ..._inputs.labels import area_columns, code_areas, match
+from ..._inputs.levels import Hierarchy, areas_of_clusters
 from ..._inputs.messages import in_labels, warn
 from ..._inputs.population import (
     Areas,
@@ -50,6 +52,8 @@ class Population(Record):
         The design columns whose population means are covariates too.
     census : bool
         Whether the population came as units.
+    hierarchy : Hierarchy, optional
+        The sample's clusters and regions, if it has any.
     """
 
     design: ModelMatrix
@@ -61,6 +65,7 @@ class Population(Record):
     error_var: str | None
     contextual: tuple[int, ...]
     census: bool
+    hierarchy: Hierarchy | None = None
 
     def _areas(
         self,
@@ -70,14 +75,16 @@ class Population(Record):
         table: pd.DataFrame,
         size: Array | None,
         k2: Array | None,
+        what: str,
     ) -> Areas:
         if size is not None:
             require_room(size, DomainMap(position, len(self.n))(self.n), labels)
         x = np.column_stack([means[0], means[0][:, list(self.contextual)]])
         extras = {"z": means[1]} if self.random else {}
-        return Areas(
+        areas = Areas(
             labels, position, x, table, size, extras if k2 is None else extras | {"k2": k2}
         )
+        return self.hierarchy.with_regions(areas, what) if self.hierarchy else areas
 
     @property
     def _designs(self) -> list[ModelMatrix]:
@@ -123,7 +130,7 @@ class Population(Record):
             size = self._recalled_sizes(labels, known)
         if self.error_var and find_column(frame, self.error_var) is not None:
             k2 = positive_by_area(self.error_var, labels, table, "error_var")
-        return self._areas(labels, position, means, table, size, k2)
+        return self._areas(labels, position, means, table, size, k2, what)
 
     def _recalled_sizes(self, labels: pd.Index, known: Areas) -> Array:
         sizes = (
@@ -137,19 +144,44 @@ class Population(Record):
             )
         return np.append(sizes.to_numpy(dtype=float), np.nan)[position]
 
+    def _mean_factors(self, census: Census) -> Array | None:
+        """Return the means of the variance factors, if the census has them."""
+        if not self.error_var or find_column(census.frame, self.error_var) is None:
+            return None
+        values = census.numbers(self.error_var)
+        require_positive(values, "error_var", census.where())
+        return np.bincount(census.codes, values) / census.sizes()
+
     def from_census(self, data: Any, sampled: pd.Index, what: str) -> Areas:
         """Read a table of units."""
+        if self.hierarchy is not None:
+            data = to_frame(data, what)
+            if self.hierarchy.locates_clusters(data):
+                return self._from_clusters(self.hierarchy, data, sampled, what)
         census = Census(data, sampled, what)
         position = link_areas(sampled, census.labels, what, complete=what != "exog")
-        table, size, k2 = census.table(), census.sizes(), None
-        if self.error_var and find_column(census.frame, self.error_var) is not None:
-            values = census.numbers(self.error_var)
-            require_positive(values, "error_var", census.where())
-            k2 = np.bincount(census.codes, values) / size
+        table, size, k2 = census.table(), census.sizes(), self._mean_factors(census)
         if self.size is not None:
             size = positive_by_area(self.size, census.labels, table, "pop_size")
         means = [census.means(design) for design in self._designs]
-        return self._areas(census.labels, position, means, table, size, k2)
+        return self._areas(census.labels, position, means, table, size, k2, what)
+
+    def _from_clusters(
+        self, hierarchy: Hierarchy, data: pd.DataFrame, sampled: pd.Index, what: str
+    ) -> Areas:
+        """Read a table of units by cluster, and sum it to areas."""
+        census = Census(data, hierarchy.clusters, what)
+        area, labels, table = areas_of_clusters(census.labels, census.table())
+        position = link_areas(sampled, labels, what, complete=what != "exog")
+        units, x, k2 = census.sizes(), census.means(self.design), self._mean_factors(census)
+        size, shares = np.bincount(area, units), group_shares(area, units)
+        if self.size is not None:
+            size = positive_by_area(self.size, labels, table, "pop_size")
+        areas = self._areas(labels, position, [shares @ x], table, size, None, what)
+        extras = {"area": area, "units": units} | ({} if k2 is None else {"k2": k2})
+        place = hierarchy.link_clusters(census.labels, area, position, what)
+        clusters = Areas(census.labels, place, x, pd.DataFrame(), shares.T @ size, extras)
+        return areas.replace(levels=areas.levels | {"cluster": clusters})
 
     def from_either(self, data: Any, sample: Sample, known: Areas | None) -> Areas:
         """Read a later table: a census if the model had one and areas repeat, else means."""

@@ -111,17 +111,20 @@ def added_within(units: UnitDesign, y: Array, added: Array) -> HypothesisTest | 
     return f_test(float(scores @ scores), len(scores), float(left[0] @ left[0]), units.layout.df)
 
 
-def omitted_effect(units: UnitDesign, y: Array, added: Array, errors: AreaErrors) -> float:
+def omitted_effect(
+    units: UnitDesign, y: Array, added: Array, area: Array, errors: AreaErrors
+) -> float:
     """Return the effect size of leaving a column out of the model.
 
     Its part within areas adds to the errors, which an estimate keeps by gamma. Its part between
     areas adds to the effects, which an estimate misses by 1 - gamma.
     """
     layout, (resid, column) = units.layout, units.split(np.vstack([y, added]))[2]
+    n = np.bincount(area)
     squares = max(column @ column, 1e-300)
-    slope, within = resid @ column / squares, squares / layout.df / layout.n
+    slope, within = resid @ column / squares, squares / layout.df / n
     left = added - units.x @ np.linalg.lstsq(units.x, added, rcond=None)[0]
-    between = max(np.mean((np.bincount(units.codes, left) / layout.n) ** 2 - within), 0)
+    between = max(np.mean((np.bincount(area, left) / n) ** 2 - within), 0)
     return errors.of_moves(
         slope**2 * (errors.gamma**2 * within + (1 - errors.gamma) ** 2 * between)
     )

@@ -13,19 +13,24 @@ import pandas as pd
 from ..._core.docstrings import extends
 from ..._core.domains import Domains
 from ..._core.estimates import AreaEstimates
+from ..._core.levels import LEVEL, domains_at
 from ..._core.prediction import Methods, Request, ResamplingOptions
 from ..._core.results import SmallAreaResults
 from ..._diagnostics.builder import DiagnosticsBuilder
 from ..._inference.fit_summary import AreaEffects, DirectEstimates, FitSummary
 from ..._inference.hypothesis_test import HypothesisTest
+from ..._inference.nested import NestedPredictor
 from ..._inference.predictor import BOOTSTRAPS, Predictor
 from ..._inputs import options
 from ..._numerics.linalg import dot
 from ..._numerics.record import Array, Record
+from ...exceptions import InputError
 from .data import UnitData
 from .diagnostics import LinearChecks
 from .fit import UnitFit, UnitMethod
 from .fitted import LinearFit
+from .nested.diagnostics import NestedChecks
+from .nested.fitted import NestedFit, linear_fit
 from .obp import OBPPredictor
 from .predictor import UnitPredictor
 
@@ -42,7 +47,8 @@ _WITH_GREG = ("eblup", "synthetic", "direct", "greg", "new_greg")
 _KEYWORDS = {
     "distribution": """{"normal", "moments"}, optional
     What a bootstrap draws from. "moments" matches the kurtosis of the effects and errors, as
-    in Hall and Maiti (2006)."""
+    in Hall and Maiti (2006).""",
+    "level": LEVEL,
 }
 
 
@@ -53,6 +59,8 @@ class UnitResults(SmallAreaResults):
     ----------
     sigma2_v, sigma2_e : float
         The variances of the area effects and of the unit errors.
+    sigma2_cluster, sigma2_region : float
+        The variances of the effects of clusters and of regions, in a model that has them.
     cov_re : DataFrame
         The covariance of the random effects.
     """
@@ -62,7 +70,7 @@ class UnitResults(SmallAreaResults):
     @cached_property
     def _linear(self) -> LinearFit:
         """The linear mixed model on which the estimator rests."""
-        return LinearFit(cast(UnitData, self.model._data), self._state.method, self._state.fit)
+        return linear_fit(cast(UnitData, self.model._data), self._state.method, self._state.fit)
 
     def _fit_summary(self) -> FitSummary:
         return self._linear.summary()
@@ -76,6 +84,65 @@ class UnitResults(SmallAreaResults):
 
     def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
         return self._linear.direct(domains)
+
+    def _domains(self, request: Request) -> Domains:
+        areas = self.model._areas(request.exog)
+        return domains_at(areas, request.keywords.get("level"), self._linear.data.levels)
+
+    def _fitted(self) -> Array:
+        if not isinstance(self._linear, NestedFit):
+            return super()._fitted()
+        effects = self._linear.unit_effects()
+        return self._sample.require_rows().x @ self.params + effects
+
+    def _with_level(self, level: str, error: type[Exception] = AttributeError) -> NestedFit:
+        if level not in self._linear.data.levels:
+            raise error(f"This model has no {level} effects; they need {level}=.")
+        return cast(NestedFit, self._linear)
+
+    @property
+    def sigma2_cluster(self) -> float:
+        """The variance of the cluster effects, in a model with `cluster`."""
+        return self._with_level("cluster").level_variance("cluster")
+
+    @property
+    def sigma2_region(self) -> float:
+        """The variance of the region effects, in a model with `region`."""
+        return self._with_level("region").level_variance("region")
+
+    @property
+    def cluster_effects(self) -> pd.Series:
+        """The predicted effect of each sampled cluster, in a model with `cluster`."""
+        fit = self._with_level("cluster")
+        effects = fit.level_effects()["cluster"].effects
+        return pd.Series(effects, fit.hierarchy.clusters, name="random_effect")
+
+    @property
+    def region_effects(self) -> pd.Series:
+        """The predicted effect of each sampled region, in a model with `region`."""
+        fit = self._with_level("region")
+        effects = fit.level_effects()["region"].effects
+        return pd.Series(effects, fit.hierarchy.regions, name="random_effect")
+
+    def test_cluster_effects(self) -> HypothesisTest:
+        """Test that the clusters of an area do not differ. Survey weights play no part.
+
+        Returns
+        -------
+        HypothesisTest
+            The F test of the analysis of covariance, which is exact for normal errors.
+        """
+        return self._with_level("cluster", InputError).level_test("cluster")
+
+    def test_region_effects(self) -> HypothesisTest:
+        """Test that the regions do not differ. Survey weights play no part.
+
+        Returns
+        -------
+        HypothesisTest
+            An F test of the regions against the areas within them, which is approximate.
+        """
+        return self._with_level("region", InputError).level_test("region")
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -98,12 +165,16 @@ class UnitResults(SmallAreaResults):
     def _area_effects_test(self) -> tuple[HypothesisTest | None, str | None]:
         return self.test_area_effects(), None
 
+    def _checks(self) -> LinearChecks:
+        linear = self._linear
+        return NestedChecks(linear) if isinstance(linear, NestedFit) else LinearChecks(linear)
+
     def _conditional_aic(self) -> float:
-        return LinearChecks(self._linear).conditional_aic()
+        return self._checks().conditional_aic()
 
     def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
         options.inapplicable("to a unit-level model", neighbours=neighbours)
-        return LinearChecks(self._linear).add_to(self._start_checks())
+        return self._checks().add_to(self._start_checks())
 
     @options.strict
     def test_area_effects(
@@ -161,10 +232,12 @@ class LinearUnitResults(UnitResults):
     _KEYWORDS = _KEYWORDS
 
     def _fit_summary(self) -> FitSummary:
+        if isinstance(self._linear, NestedFit):
+            return super()._fit_summary()
         return dataclasses.replace(super()._fit_summary(), estimators=_WITH_GREG)
 
     def _predictor(self, domains: Domains, request: Request) -> Predictor:
-        return self._linear.predictor(domains.areas, request.which)
+        return self._linear.predictor_for(domains, request.which)
 
     def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
         data, law = self._linear.data, request.keywords.get("distribution")
@@ -173,6 +246,13 @@ class LinearUnitResults(UnitResults):
             options.inapplicable(
                 f"to the {methods[0]} method; ask for the bootstrap", distribution=law
             )
+        if isinstance(predictor, NestedPredictor):
+            options.choice(law or "normal", "With cluster or region, distribution", ("normal",))
+            if bootstrap and data.layout.ones is None:
+                units = data.units("This resampling method")
+                rows = dataclasses.replace(cast(NestedFit, self._linear).sums, units=units)
+                return dataclasses.replace(predictor, rows=rows)
+            return predictor
         moments = (
             options.choice(law or "normal", "distribution", ("normal", "moments")) == "moments"
         )
@@ -183,10 +263,18 @@ class LinearUnitResults(UnitResults):
         return predictor
 
     @extends(SmallAreaResults, _KEYWORDS)
+    def predict(
+        self, exog: Any = None, *, which: str = "eblup", total: bool = False,
+        level: str | None = None,
+    ) -> pd.Series:  # fmt: skip
+        prediction = self._prediction(locals())
+        return prediction.domains.label(prediction.estimate(), "estimate")
+
+    @extends(SmallAreaResults, _KEYWORDS)
     def mse(
         self, exog: Any = None, *, which: str = "eblup", method: str | None = None,
         n_boot: int | None = None, rng: Any = None, n_jobs: int = 1, progress: bool | None = None,
-        total: bool = False, distribution: str | None = None,
+        total: bool = False, distribution: str | None = None, level: str | None = None,
     ) -> pd.Series:  # fmt: skip
         prediction = self._prediction(locals())
         return prediction.domains.label(prediction.mse(method), "mse")
@@ -196,7 +284,7 @@ class LinearUnitResults(UnitResults):
         self, alpha: float = 0.05, *, which: str = "params", method: str | None = None,
         exog: Any = None, mse: Any = None, n_boot: int | None = None, rng: Any = None,
         n_jobs: int = 1, progress: bool | None = None, total: bool = False,
-        distribution: str | None = None,
+        distribution: str | None = None, level: str | None = None,
     ) -> Any:  # fmt: skip
         return self._conf_int(locals())
 
@@ -205,6 +293,7 @@ class LinearUnitResults(UnitResults):
         self, exog: Any = None, *, which: str = "eblup", mse: Any = None,
         interval: str | None = None, n_boot: int | None = None, rng: Any = None, n_jobs: int = 1,
         progress: bool | None = None, total: bool = False, distribution: str | None = None,
+        level: str | None = None,
     ) -> AreaEstimates:  # fmt: skip
         return self._estimates(self._prediction(locals()), mse, interval)
 
@@ -252,13 +341,16 @@ class NestedErrorResults(LinearUnitResults):
         return super()._variances()
 
     def _predictor(self, domains: Domains, request: Request) -> Predictor:
+        if not self._is_obp:
+            return super()._predictor(domains, request)
         linear = self._linear.predictor(domains.areas, request.which)
-        return OBPPredictor(linear, self._linear.data.sampled_targets()) if self._is_obp else linear
+        return OBPPredictor(linear, self._linear.data.sampled_targets())
 
     def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
         if not isinstance(predictor, OBPPredictor):
             return super()._prepare_mse(predictor, methods, request)
-        options.inapplicable("to method='obp', which resamples residuals", **request.keywords)
+        law = request.keywords.get("distribution")
+        options.inapplicable("to method='obp', which resamples residuals", distribution=law)
         if "bootstrap" not in methods:
             return predictor
         units, y = self._linear.data.units("The bootstrap"), self._sample.require_rows().y

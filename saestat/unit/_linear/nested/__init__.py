@@ -1,0 +1,1 @@
+"""The nested-error model with clusters within its areas, or regions above them."""
