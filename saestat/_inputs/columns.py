@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -13,18 +14,25 @@ import pandas as pd
 from .._numerics.record import Array
 from ..exceptions import InputError, MissingDataError
 from .messages import Where, listing, show, suggestion
+from .missing_codes import code_digits
+from .text import text_error
 
-_NUMBER = re.compile(r"[-+\u2212(]?[$€£]?\s*(\d[\d.,'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€)]?")
-_MARKERS = frozenset(
-    [".", "..", "...", "-", "--", "*", "x", "f", "na", "n/a", "nan", "null", "#n/a"]
-)
+# Floats hold every whole number up to this.
+EXACT_FLOATS = 2**53
+# A weight or variance this far below the typical one is a zero that rounding has disguised.
+NEGLIGIBLE = 1e-12
+_DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 def _from_polars(column: Any) -> Any:
-    ordered = type(column.dtype).__name__ == "Enum"
-    values = column.to_numpy()
-    return pd.Categorical(values, column.dtype.categories.to_list()) if ordered else values
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), ordered=True)
+    if column.dtype.is_integer() and column.null_count():
+        # As floats, long codes would lose digits.
+        values = column.fill_null(0).to_numpy()
+        return pd.arrays.IntegerArray(values, column.is_null().to_numpy())
+    return column.to_numpy()
 
 
 def to_frame(data: Any, what: str) -> pd.DataFrame:
@@ -37,7 +45,7 @@ def to_frame(data: Any, what: str) -> pd.DataFrame:
     if library == "polars" and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return data.to_pandas()
+        return data.to_pandas(integer_object_nulls=True)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
@@ -103,7 +111,7 @@ def categories(column: pd.Series) -> tuple[Array, pd.Index]:
     if values.dtype.kind not in "iufb":
         values = pd.Index(values.tolist(), tupleize_cols=False)
         blank = np.array(
-            [isinstance(v, str) and not v.strip() for v in values.tolist()], dtype=bool
+            [isinstance(v, (str, bytes)) and not v.strip() for v in values.tolist()], dtype=bool
         )
         return keep_categories(codes, values, ~blank)
     # pandas 2.1 gives nullable numbers as objects.
@@ -135,61 +143,70 @@ def clean(column: pd.Series) -> pd.Series:
     ):
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return pd.Series(values, index=column.index, name=column.name, copy=False)
+    elif column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+        # read_stata(convert_missing=True) keeps Stata's missing values as objects.
+        absent = np.array([type(cell).__name__ == "StataMissingValue" for cell in column])
+        if absent.any():
+            return clean(column.mask(absent))
     codes, values = categories(column)
-    return pd.Series(pd.Categorical.from_codes(codes, values), index=column.index, name=column.name)
+    typed = pd.CategoricalDtype(values, bool(getattr(dtype, "ordered", False)))
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=typed), column.index, name=column.name)
 
 
-def _is_number(cell: Any) -> bool:
-    return bool(_NUMBER.fullmatch(str(cell).strip()))
+def holds_dates(values: pd.Series | pd.Index) -> bool:
+    """Tell whether a cleaned column, or its distinct values, are dates, periods or durations."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.dtype.categories
+    return values.dtype.kind in "mM" or (len(values) > 0 and isinstance(values.array[0], _DATES))
 
 
-def looks_numeric(codes: Array, values: pd.Index) -> bool:
-    """Tell whether text is mostly numbers, leaving aside the usual marks for no data."""
-    rows = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
-    cells = [str(value).strip().casefold() for value in values.tolist()]
-    numeric = np.array([_is_number(cell) for cell in cells], dtype=bool) & (rows > 0)
-    words = np.array([cell not in _MARKERS for cell in cells], dtype=bool) & ~numeric & (rows > 0)
-    return bool(numeric.any()) and bool(
-        numeric.sum() > words.sum() or rows[numeric].sum() > rows[words].sum()
-    )
-
-
-def text_error(
-    name: Any, codes: Array, values: pd.Index, where: Where, factor: str = ""
-) -> InputError:
-    """Return the error for text where numbers belong, with the cell and the remedy."""
-    present = values[np.unique(codes[codes >= 0])].tolist()
-    words = [cell for cell in present if not _is_number(cell)]
-    commas = [cell for cell in present if "," in str(cell) and _is_number(cell)]
-    cell = (words or commas or present)[0]
-    if words:
-        remedy = f"If it stands for a missing value, read the file with na_values=[{show(cell)}]"
-        if commas:
-            remedy += ' and decimal=","'
-    elif commas:
-        remedy = 'Read the file with decimal="," (or thousands=",")'
+def dates_error(name: Any, cell: Any, factor: str = "") -> InputError:
+    """Return the error for dates where numbers belong; `cell` is one of them."""
+    column = f"data[{show(name)}]"
+    if isinstance(cell, datetime.timedelta):
+        number = f"pandas.to_timedelta({column}).dt.days"
+    elif isinstance(cell, datetime.time):
+        number = f"{column}.map(lambda time: time.hour)"
+    elif isinstance(cell, pd.Period):
+        number = f"{column}.dt.year"
     else:
-        remedy = "Convert it with pandas.to_numeric, or read the file with thousands= or na_values="
-    place = where(codes == values.get_loc(cell))
+        number = f"pandas.to_datetime({column}).dt.year"
     other = f"; if it is a factor, write C({factor})" if factor else ""
     return InputError(
-        f"Column {show(name)} holds text such as {show(cell)} ({place}). {remedy}{other}."
+        f"Column {show(name)} holds dates or durations. Make a number of it, as in "
+        f"`{number}`{other}."
     )
 
 
-def to_numbers(column: pd.Series, name: Any, where: Where) -> Array:
-    """Return a column as float64, with NaN for missing values; text is an error."""
+def to_numbers(
+    column: pd.Series, name: Any, where: Where, *, labelled: bool | None = None
+) -> Array:
+    """Return a column as float64, with NaN for missing values; text is an error.
+
+    `labelled` says whether a column that is already cleaned came as categories.
+    """
+    if labelled is None:
+        labelled = isinstance(column.dtype, pd.CategoricalDtype)
     column = clean(column)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = categories(column)
-        if values.dtype.kind not in "iufb" and (codes >= 0).any():
-            raise text_error(name, codes, values, where)
-        return np.append(
-            np.asarray(values, dtype=float) if values.dtype.kind in "iufb" else [], np.nan
-        )[codes]
-    if column.dtype.kind in "mM":
-        raise InputError(f"Column {show(name)} holds dates or durations; turn them into numbers.")
-    return np.asarray(column.to_numpy())
+    if column.dtype == np.float64:
+        return np.asarray(column.to_numpy())
+    codes, values = keep_categories(*categories(column))
+    values = values.infer_objects()
+    if len(values) and holds_dates(values):
+        raise dates_error(name, values[0])
+    if len(values) and values.dtype.kind not in "iufb":
+        raise text_error(name, codes, values, where, labelled=labelled)
+    return np.append(np.asarray(values, dtype=float), np.nan)[codes]
+
+
+def without_negligible(weights: Array) -> Array:
+    """Return weights with zeros for those that a file format turned into the likes of 1e-79."""
+    positive = weights[(weights > 0) & (weights < np.inf)]
+    if not len(positive) or positive.min() > NEGLIGIBLE * positive.max():
+        return weights
+    # The disguised zeros may be the majority, and the largest weight may be a code for missing.
+    typical = np.median(positive[positive > 1e-30 * positive.max()])
+    return np.where((weights > 0) & (weights <= NEGLIGIBLE * typical), 0.0, weights)
 
 
 def require_finite(values: Array, name: Any, where: Where, what: str) -> None:
@@ -219,6 +236,12 @@ def require_positive(values: Array, name: Any, where: Where, *, zero: bool = Fal
     bad = np.isinf(values) | (values < 0 if zero else values <= 0)
     if bad.any():
         kind = "non-negative" if zero else "positive"
+        value = float(values[bad][0])
+        hint = (
+            " If that is a code for missing, make it NaN."
+            if value < 0 and code_digits(value)
+            else ""
+        )
         raise InputError(
-            f"{name} must be finite and {kind}, but is {show(values[bad][0])} for {where(bad)}."
+            f"{name} must be finite and {kind}, but is {show(value)} for {where(bad)}.{hint}"
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,9 +16,12 @@ import patsy
 from .._numerics.linalg import orthonormaliser, qr_r, redundant_column
 from .._numerics.record import Array, Record
 from ..exceptions import InputError
+from .column_types import Columns
 from .columns import get_column, require_finite, to_numbers
-from .formula import BUILTINS, NONLINEAR, Columns, Factor, Levels, degree, names_in
+from .expressions import NONLINEAR, degree, names_in
+from .formula import BUILTINS, Factor, Levels
 from .messages import Where, listing, show, suggestion
+from .quantities import Quantity, quantities
 
 MOST_COLUMNS = 2_000
 MOST_CELLS = 1_000_000_000
@@ -98,6 +101,11 @@ class ModelMatrix(Record):
     def variables(self) -> tuple[Any, ...]:
         """The columns of a table that the design reads."""
         return tuple(dict.fromkeys(v for k in self.used for v in self.factors[k].variables))
+
+    @cached_property
+    def quantities(self) -> dict[Any, Quantity]:
+        """The columns of a table that the design may read as numbers."""
+        return quantities([self.factors[k] for k in self.used])
 
     def assemble(self, values: dict[int, Array], rows: int) -> Array:
         """Return the matrix from the factors' values."""
@@ -242,11 +250,29 @@ class _StandIn:
         return self._value
 
 
-def learn_design(terms: Sequence[Sequence[Factor]], columns: Columns) -> tuple[ModelMatrix, Array]:
-    """Learn a design from the sample; each term lists its factors. Returns its matrix too."""
+def learn_design(
+    terms: Sequence[Sequence[Factor]],
+    columns: Columns,
+    limit: Callable[[int, Iterable[str]], None] | None = None,
+) -> tuple[ModelMatrix, Array]:
+    """Learn a design from the sample; each term lists its factors. Returns its matrix too.
+
+    `limit(width, terms)` may refuse the design before it is built.
+    """
     unique = {factor.name: factor for term in terms for factor in term}
-    learned = {name: factor.learn(columns) for name, factor in unique.items()}
-    _refuse_huge(terms, {name: value for name, (_, value) in learned.items()}, columns.rows)
+    widths = {name: factor.width(columns) for name, factor in unique.items()}
+    learned = {}
+    # Wide factors come last, once the others' levels say how wide their products would be.
+    for name in sorted(unique, key=lambda name: widths[name] > 0):
+        if widths[name]:
+            _refuse_huge(terms, widths, columns.rows)
+            if limit is not None:
+                limit(widths[name], [name])
+        learned[name] = unique[name].learn(columns)
+        value = learned[name][1]
+        widths[name] = len(value.values) if isinstance(value, Levels) else value.shape[1]
+    _refuse_huge(terms, widths, columns.rows)
+    learned = {name: learned[name] for name in unique}
     stand_ins = {name: _StandIn(name, value, 1) for name, (_, value) in learned.items()}
     position = {name: k for k, name in enumerate(learned)}
     wanted = [patsy.Term([stand_ins[factor.name] for factor in term]) for term in terms]
@@ -275,6 +301,8 @@ def learn_design(terms: Sequence[Sequence[Factor]], columns: Columns) -> tuple[M
             contrasts = tuple(None if coding is None else coding.matrix for coding in codings)
             blocks.append(TermColumns(term.name(), names, factors, contrasts, tuple(labels)))
     design = ModelMatrix(tuple(factor for factor, _ in learned.values()), tuple(blocks))
+    if limit is not None:
+        limit(len(design.names), design.terms)
     values = {
         k: v.codes if isinstance(v, Levels) else v for k, (_, v) in enumerate(learned.values())
     }
@@ -283,7 +311,7 @@ def learn_design(terms: Sequence[Sequence[Factor]], columns: Columns) -> tuple[M
 
 def plain_design(names: Sequence[Any], columns: Columns) -> tuple[ModelMatrix, Array]:
     """Return the design that takes numeric columns as they are, and its matrix."""
-    factors = tuple(Factor(str(name), None, (name,), {}) for name in names)
+    factors = tuple(Factor(str(name), None, (name,), {}).remember(columns) for name in names)
     values = {k: factor.on(columns) for k, factor in enumerate(factors)}
     blocks = []
     for k, factor in enumerate(factors):
@@ -296,20 +324,16 @@ def plain_design(names: Sequence[Any], columns: Columns) -> tuple[ModelMatrix, A
     return design, design.assemble(values, columns.rows)
 
 
-def _refuse_huge(terms: Sequence[Sequence[Factor]], values: dict[str, Any], rows: int) -> None:
-    def width(value: Array | Levels) -> int:
-        return len(value.values) if isinstance(value, Levels) else value.shape[1]
-
+def _refuse_huge(terms: Sequence[Sequence[Factor]], factors: dict[str, int], rows: int) -> None:
     widths = {
-        ":".join(f.name for f in term): math.prod(width(values[f.name]) for f in term)
-        for term in terms
+        ":".join(f.name for f in term): math.prod(factors[f.name] for f in term) for term in terms
     }
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     if total > MOST_COLUMNS or total * rows > MOST_CELLS:
         raise InputError(
             f"The term {widest} needs {widths[widest]:,} columns on {rows:,} rows; the limit for a "
-            f"design is {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. Is it an identifier? "
-            "Areas belong in area=, not in the formula."
+            f"design is {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. Give it fewer levels or "
+            "degrees of freedom. If it is an identifier of areas, it belongs in area=."
         )
 
 

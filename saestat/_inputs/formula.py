@@ -6,13 +6,9 @@ computed here, so that text takes the fast path and what was learned can be save
 
 from __future__ import annotations
 
-import ast
-import builtins
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,110 +18,30 @@ import patsy.builtins
 
 from .._numerics.record import Array, Record
 from ..exceptions import InputError
+from .column_types import Columns, ColumnType, spell_as_compared
 from .columns import (
+    EXACT_FLOATS,
     categories,
     clean,
+    dates_error,
     keep_categories,
-    looks_numeric,
     missing_error,
     require_finite,
-    text_error,
     to_numbers,
 )
-from .labels import match, warn_near_duplicates
-from .messages import Where, listing, show
+from .evaluation import compute
+from .expressions import constants_in, spline_width, wrapped_column
+from .implicit_factors import screen_factor
+from .labels import match, warn_near_duplicates, whole_labels
+from .messages import listing, show, warn
+from .row_by_row import comparable, differing, holds_row_by_row
+from .tracing import Stateful, Trace, trace
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_LINEAR_CALLS = ("I", "center", "standardize", "scale")
-NONLINEAR = 99
-
-
-class Names(NamedTuple):
-    """The names in an expression: those that may be columns, and those that cannot."""
-
-    values: tuple[str, ...]
-    quoted: tuple[str, ...]
-    called: tuple[str, ...]
-    bare: str | None
-
-
-def _column_of(node: ast.AST) -> str | None:
-    """Return the column that a node names, as x or Q("x")."""
-    if isinstance(node, ast.Name):
-        return node.id
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-        return getattr(node.args[0], "value", None)
-    return None
-
-
-@lru_cache(maxsize=1024)
-def names_in(code: str) -> Names:
-    """Return the names that an expression uses."""
-    try:
-        tree = ast.parse(code.strip(), mode="eval").body
-    except SyntaxError:
-        raise InputError(
-            f"The formula term {code!r} is not valid. Write a column whose name has spaces or "
-            'symbols as Q("my column").'
-        ) from None
-    nodes = list(ast.walk(tree))
-    if any(isinstance(node, ast.BitXor) for node in nodes):
-        raise InputError(f"In the term {code!r}, ^ is not a power. Write it as I(x**2).")
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    plain = [node for node in nodes if isinstance(node, ast.Name) and node not in functions]
-    local = {node.id for node in plain if isinstance(node.ctx, ast.Store)}
-    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    return Names(
-        tuple(dict.fromkeys(node.id for node in plain if node.id not in local)),
-        tuple(dict.fromkeys(name for name in map(_column_of, calls) if name is not None)),
-        tuple(dict.fromkeys(node.id for node in functions)),
-        _column_of(tree),
-    )
-
-
-def degree(node: ast.AST, varying: set[str]) -> int:
-    """Return 0 if an expression is free of these columns, 1 if linear in them, else more."""
-    column = _column_of(node)
-    if column is not None:
-        return int(column in varying)
-    parts = [degree(child, varying) for child in ast.iter_child_nodes(node)]
-    if not any(parts):
-        return 0
-    if isinstance(node, ast.BinOp):
-        left, right = parts[0], parts[-1]
-        if isinstance(node.op, (ast.Add, ast.Sub)) or (isinstance(node.op, ast.Div) and not right):
-            return max(left, right)
-        return left + right if isinstance(node.op, ast.Mult) else NONLINEAR
-    signed = isinstance(node, ast.UnaryOp) and isinstance(node.op, (ast.USub, ast.UAdd))
-    if signed or (isinstance(node, ast.Call) and getattr(node.func, "id", "") in _LINEAR_CALLS):
-        return max(parts)
-    return NONLINEAR
-
-
-class Columns:
-    """Some columns of one table, as given and as cleaned, and how to name its rows."""
-
-    def __init__(self, raw: Mapping[Any, pd.Series], rows: int, where: Where, what: str) -> None:
-        self.raw, self.rows, self.where, self.what = dict(raw), rows, where, what
-        self.clean = {name: clean(column) for name, column in self.raw.items()}
-
-    def take(self, rows: Array, where: Where | None = None) -> Columns:
-        """Return the rows at some positions."""
-        taken = Columns({}, len(rows), where or self.where, self.what)
-        taken.raw = {name: column.iloc[rows] for name, column in self.raw.items()}
-        taken.clean = {name: column.iloc[rows] for name, column in self.clean.items()}
-        return taken
-
-    def missing(self, name: Any) -> Array:
-        """Return which rows lack a value."""
-        return np.asarray(self.clean[name].isna().to_numpy())
-
-    def require(self, names: tuple[Any, ...]) -> None:
-        """Raise if any of these columns has a missing value."""
-        for name in names:
-            if self.missing(name).any():
-                raise missing_error(name, self.where(self.missing(name)), self.what)
+_STATEFUL = [f for f in BUILTINS.values() if hasattr(f, "__patsy_stateful_transform__")]
+_COMPARES = re.compile(r"[=!]=|\bisin\b|\bin\b")
+# Enough rows to show that a user's function makes more columns than a design may have.
+_TRIAL_ROWS = 2_500
 
 
 class Levels(NamedTuple):
@@ -135,30 +51,6 @@ class Levels(NamedTuple):
     values: pd.Index
     contrast: Any = None
     fixed: bool = False
-
-
-def _text_values(columns: Columns, name: Any) -> tuple[Any, ...] | None:
-    if not isinstance(columns.clean[name].dtype, pd.CategoricalDtype):
-        return None
-    return tuple(categories(columns.clean[name])[1].tolist())
-
-
-def _spell_as_fitted(columns: Columns, name: Any, known: tuple[Any, ...] | None) -> None:
-    """Make a column comparable with the sample's, so that x == 1 or g == "yes" means the same."""
-    column = columns.clean[name]
-    if known is None:
-        if column.dtype.kind not in "mM":
-            columns.clean[name] = pd.Series(to_numbers(column, name, columns.where), column.index)
-        return
-    codes, values = keep_categories(*categories(column))
-    position = match(
-        values, pd.Index(known, tupleize_cols=False), f"{name} of {columns.what}", "the sample"
-    )
-    spelled = [
-        value if k < 0 else known[k] for value, k in zip(values.tolist(), position, strict=True)
-    ]
-    if spelled != values.tolist():
-        columns.clean[name] = pd.Series(pd.Categorical.from_codes(codes, spelled), column.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +99,10 @@ class Factor(Record):
     rowwise : bool
         Whether a row's value is free of the other rows, so that it carries to new tables.
     compared : dict, optional
-        If it compares values: each variable's text values in the sample, or None if numeric.
+        Only in fits without `types`, if it compares values: each variable's text values in the
+        sample, or None if numeric.
+    types : dict, optional
+        Each variable's type in the sample. Some saved fits lack them.
     """
 
     name: str
@@ -217,78 +112,138 @@ class Factor(Record):
     levels: tuple[Any, ...] | None = None
     rowwise: bool = True
     compared: dict[Any, tuple[Any, ...] | None] | None = None
+    types: dict[Any, ColumnType] | None = None
 
-    def _scope(self, columns: Mapping[Any, pd.Series]) -> dict[Any, Any]:
+    @property
+    def labels_only(self) -> bool:
+        """Whether it takes a column's values as levels, which any table matches by label."""
+        if self.code is None:
+            return self.levels is not None
+        return len(self.variables) == 1 and wrapped_column(self.name, "C") is not None
+
+    @property
+    def constants(self) -> list[Any]:
+        """The numbers and text that it names."""
+        return [] if self.code is None else constants_in(self.name, self.objects)
+
+    def _scope(self, columns: Mapping[Any, Any]) -> dict[Any, Any]:
         variables = {name: columns[name] for name in self.variables}
         return {**BUILTINS, **variables, **self.objects, "Q": variables.__getitem__}
 
-    def _run(self, columns: Columns, action: Any) -> Any:
-        """Run action(scope) on the cleaned columns, or failing that on the given ones."""
-        failure: Exception | None = None
-        for version in (columns.clean, columns.raw):
-            try:
-                with np.errstate(all="ignore"):
-                    return action(self._scope(version))
-            except InputError:
-                raise
-            except Exception as error:  # the user's expression may raise anything
-                failure = failure or error
-        self._refuse_numeric_text(columns)
-        raise InputError(f"The term {self.name!r} failed on {columns.what}: {failure}") from failure
+    def _trace(self) -> Trace:
+        if self.code is None:
+            return Trace()
 
-    def _refuse_numeric_text(self, columns: Columns) -> None:
-        for name in self.variables:
-            if isinstance(columns.clean[name].dtype, pd.CategoricalDtype):
-                codes, values = categories(columns.clean[name])
-                if values.dtype.kind not in "iufb" and looks_numeric(codes, values):
-                    raise text_error(name, codes, values, columns.where)
+        def scope(columns: Mapping[Any, Any]) -> dict[Any, Any]:
+            names = self._scope(columns)
+            for name, value in names.items():
+                if isinstance(value, Learned) or any(value is f for f in _STATEFUL):
+                    names[name] = Stateful()
+            return names
+
+        return trace(self.code, self.variables, scope)
+
+    def _compute(self, columns: Columns, traced: Trace) -> tuple[Any, dict[Any, pd.Series]]:
+        """Return the expression's value, and the columns in the types that gave it."""
+        if self.code is None:
+            return columns.clean[self.variables[0]], columns.clean
+        code = self.code.strip()
+        integers = "never"
+        if self.types is not None:
+            integers = "if long" if traced.arithmetic and "C(" not in code else "always"
+        run = lambda version: eval(code, self._scope(version))  # noqa: E731
+        return compute(self.name, run, columns.only(self.variables), integers)
+
+    def width(self, columns: Columns) -> int:
+        """Return its number of columns if that may be large, without computing them; else 0."""
+        if self.code is None:
+            return 0
+        width = spline_width(self.name, self._scope(columns.clean))
+        if width or columns.rows <= 4 * _TRIAL_ROWS or self._trace().followed:
+            return width
+        trial = columns.only(self.variables).take(np.arange(_TRIAL_ROWS), str)
+        try:
+            shape = np.shape(self._compute(trial, Trace())[0])
+        except InputError:
+            return 0
+        return shape[1] if len(shape) == 2 else 0
 
     def remember(self, columns: Columns) -> Factor:
-        """Return the factor with its stateful transforms, such as center(x), learned."""
+        """Return the factor with its variables' types and its stateful transforms learned."""
+        named = None if self.code is None or self.labels_only else self.constants
+        types = {name: ColumnType.of(columns, name, named) for name in self.variables}
+        typed = self.replace(types=types)
         if self.code is None:
-            return self
+            return typed
+        self._refuse_bytes(columns)
+        factor, state = patsy.EvalFactor(self.name), dict[str, Any]()
+        environment = patsy.EvalEnvironment([self._scope(columns.clean)])
+        try:
+            passes = factor.memorize_passes_needed(state, environment)
+        except patsy.PatsyError as error:
+            raise InputError(f"The term {self.name!r} cannot be read: {error}") from None
+        if not passes:
+            return typed.replace(code=state["eval_code"])
 
-        def learn(scope: dict[Any, Any]) -> Factor:
-            factor, state = patsy.EvalFactor(self.name), dict[str, Any]()
+        def learn(version: Mapping[Any, pd.Series]) -> Factor:
+            scope = self._scope(version)
             for step in range(factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope]))):
                 factor.memorize_chunk(state, step, scope)
                 factor.memorize_finish(state, step)
             learned = {name: Learned.of(value) for name, value in state["transforms"].items()}
-            return self.replace(code=state["eval_code"], objects=self.objects | learned)
+            return typed.replace(code=state["eval_code"], objects=self.objects | learned)
 
-        return self._run(columns, learn)
+        columns, traced = columns.only(self.variables), self._trace()
+        if not traced.arithmetic and any(t.kind == "integer" for t in types.values()):
+            columns.clean = typed._compute(columns, traced)[1]
+        learned: Factor = compute(self.name, learn, columns, "never")[0]
+        return learned
+
+    def _refuse_bytes(self, columns: Columns) -> None:
+        """Raise if text is compared with bytes, which it never equals."""
+        if "decode" in self.name or not any(isinstance(value, str) for value in self.constants):
+            return
+        for name in self.variables:
+            if isinstance(columns.clean[name].iloc[0], bytes) and not self.labels_only:
+                raise InputError(
+                    f"Column {show(name)} holds bytes, but the term {self.name!r} has text. Pass "
+                    "encoding= to the reader, as in read_sas(encoding='latin-1')."
+                )
 
     def evaluate(self, columns: Columns, *, numeric: bool = False) -> Array | Levels:
         """Return an (n, k) array, or levels. `numeric` refuses text, and may hold NaN."""
-        if self.code is None:
-            value = columns.clean[self.variables[0]]
-            declared = isinstance(columns.raw[self.variables[0]].dtype, pd.CategoricalDtype)
-        else:
-            code = self.code
-            value = self._run(columns, lambda scope: eval(code.strip(), scope))
-            declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-            if declared and any(value is columns.clean[name] for name in self.variables):
-                declared = isinstance(columns.raw[value.name].dtype, pd.CategoricalDtype)
+        return self._read(self._compute(columns, self._trace())[0], columns, numeric)
+
+    def _read(
+        self, value: Any, columns: Columns, numeric: bool, screen: bool = False
+    ) -> Array | Levels:
+        """Return a computed value as numbers or levels; `screen` questions an unasked factor."""
         box = value if hasattr(value, "contrast") and hasattr(value, "levels") else None
         value = value if box is None else box.data
         if np.ndim(value) not in (1, 2) or len(value) != columns.rows:
             raise InputError(f"The term {self.name!r} does not give one value for each row.")
         if np.ndim(value) == 2:
             return np.asarray(value, dtype=float)
+        plain = next((name for name in self.variables if value is columns.clean[name]), None)
         column = value if isinstance(value, pd.Series) else pd.Series(value)
-        truth = column.dtype.kind == "b"
+        given = column if plain is None else columns.raw[plain]
+        declared = isinstance(given.dtype, pd.CategoricalDtype)
+        truth, label = column.dtype.kind == "b", self.name if plain is None else plain
         if box is None and not truth:
             column = clean(column)
-        label = self.variables[0] if self.code is None else self.name
+            if screen and column.dtype.kind in "mM":
+                raise dates_error(label, column.iloc[0], self.name)
         if numeric or (
             box is None and not truth and not isinstance(column.dtype, pd.CategoricalDtype)
         ):
-            return to_numbers(column, label, columns.where)[:, None]
+            return to_numbers(column, label, columns.where, labelled=declared)[:, None]
         codes, values = keep_categories(*categories(column))
-        if box is None and not declared and not truth and looks_numeric(codes, values):
-            raise text_error(label, codes, values, columns.where, self.name)
-        if values.dtype.kind == "f" and (values == values.round()).all():
-            values = values.astype(np.int64)
+        # Categories that the term itself makes, as pd.cut does, were asked for.
+        asked = box is not None or truth or (declared and plain is None)
+        if screen and not asked and len(values):
+            dtype = given.dtype if declared else None
+            screen_factor(label, self.name, codes, values, dtype, columns.where)
+        values = whole_labels(values)
         if box is None or box.levels is None:
             return Levels(codes, values, getattr(box, "contrast", None))
         wanted = pd.Index(list(box.levels), tupleize_cols=False)
@@ -312,59 +267,139 @@ class Factor(Record):
     def learn(self, columns: Columns) -> tuple[Factor, Array | Levels]:
         """Return the factor with everything learned from the sample, and its value there."""
         factor = self.remember(columns)
-        value = factor.evaluate(columns)
-        if self.code is not None and re.search(r"[=!]=|\bisin\b|\bin\b", self.code):
-            factor = factor.replace(
-                compared={name: _text_values(columns, name) for name in self.variables}
-            )
-            for name, values in (factor.compared or {}).items():
-                if values is not None:
-                    warn_near_duplicates(pd.Index(values), f"the column {name}", "values")
+        traced = factor._trace()
+        computed = factor._compute(columns, traced)[0]
+        value = factor._read(computed, columns, numeric=False, screen=True)
+        if self.code is not None and _COMPARES.search(self.code):
+            for name in self.variables:
+                if isinstance(columns.clean[name].dtype, pd.CategoricalDtype):
+                    values = columns.clean[name].cat.categories
+                    warn_near_duplicates(values, f"the column {name}", "values")
         if isinstance(value, Levels):
             warn_near_duplicates(value.values, self.name, "levels")
             factor = factor.replace(levels=tuple(value.values.tolist()))
         factor.check(value.codes if isinstance(value, Levels) else value, columns)
-        if self.code is not None and not factor._is_rowwise(columns, value):
-            factor = factor.replace(rowwise=False)
-        return factor, value
+        return factor.replace(rowwise=factor._is_rowwise(columns, computed, traced)), value
 
-    def _is_rowwise(self, columns: Columns, value: Array | Levels) -> bool:
-        """Catch terms like I(x - x.mean()): on a few rows they give other values."""
-        whole = value.codes if isinstance(value, Levels) else value
-        first = whole.reshape(len(whole), -1)[:, 0]
-        low, high, middle = int(first.argmin()), int(first.argmax()), len(first) // 2
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                parts = [
-                    (rows, self.on(columns.take(np.array(rows), str)))
-                    for rows in ([low, middle], [high])
-                ]
-        except InputError:
-            return False
-        scale = 1e-9 * float(first[high] - first[low])
-        return all(np.allclose(part, whole[rows], rtol=1e-12, atol=scale) for rows, part in parts)
+    def _is_rowwise(self, columns: Columns, value: Any, traced: Trace) -> bool:
+        """Tell whether each row's value is its own: by the term's code, or else on this table."""
+        if traced.followed:
+            return not traced.pooled
+        columns = columns.only(self.variables)
+
+        def apart(rows: Array) -> Any:
+            piece = columns.take(rows, str)
+            for name, column in piece.clean.items():
+                if isinstance(column.dtype, pd.CategoricalDtype):
+                    self._forget_other_rows(piece, name)
+            return self._compute(piece, traced)[0]
+
+        return holds_row_by_row(value, list(columns.clean.values()), apart)
+
+    def _forget_other_rows(self, piece: Columns, name: Any) -> None:
+        """Drop the categories that a column has only from other rows of its table."""
+        column = piece.clean[name]
+        if column.cat.ordered or self.labels_only:
+            return
+        known = len(self.types[name].labels) if self.types else 0
+        keep = np.arange(len(column.cat.categories)) < known
+        keep[column.cat.codes.to_numpy()] = True
+        if not keep.all():
+            piece.clean[name] = column.cat.set_categories(column.cat.categories[keep])
+            if isinstance(piece.raw[name].dtype, pd.CategoricalDtype):
+                piece.raw[name] = piece.clean[name]
+
+    def _as_fitted(
+        self, columns: Columns, traced: Trace, new_first: bool = False
+    ) -> tuple[Columns, dict[Any, list[Any]]]:
+        """Return another table's columns in the sample's types, and their new labels."""
+        columns = columns.only(self.variables)
+        if self.types is None:
+            for name, known in (self.compared or {}).items():
+                spell_as_compared(columns, name, known)
+            self._warn_of_unknown_order(columns, traced)
+            return columns, {}
+        if self.levels is not None:
+            self._refuse_rounded_codes(columns)
+        if self.code is None or self.labels_only:
+            return columns, {}
+        new = {
+            name: fitted.impose(columns, name, parse="astype" in self.name, new_first=new_first)
+            for name, fitted in self.types.items()
+        }
+        return columns, {name: labels for name, labels in new.items() if labels}
+
+    def _warn_of_unknown_order(self, columns: Columns, traced: Trace) -> None:
+        if not traced.orders or not traced.arithmetic:
+            return
+        for name, column in columns.clean.items():
+            unordered = isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered
+            if unordered and name not in (self.compared or {}):
+                warn(
+                    f"The term {self.name!r} depends on the order of {show(name)}, which the saved "
+                    f"fit does not hold. Check that it is the same in {columns.what}, or fit again."
+                )
+
+    def _refuse_rounded_codes(self, columns: Columns) -> None:
+        for name, fitted in (self.types or {}).items():
+            rounded = fitted.kind == "integer" and columns.raw[name].dtype.kind == "f"
+            if rounded and np.abs(columns.clean[name].to_numpy()).max() > EXACT_FLOATS:
+                raise InputError(
+                    f"{show(name)} holds floats in {columns.what}, and long codes lose digits as "
+                    "floats. Read it with dtype='Int64'."
+                )
+
+    def _check_new_labels(
+        self, columns: Columns, value: Any, new: dict[Any, list[Any]], traced: Trace
+    ) -> None:
+        """Raise if the value depends on where labels that the sample lacked are placed."""
+        assert self.types is not None
+        name = next(iter(new))
+        if traced.orders or not traced.followed:
+            other = self._compute(self._as_fitted(columns, traced, new_first=True)[0], traced)[0]
+            if differing(comparable(value), comparable(other)).any():
+                raise InputError(
+                    f"The term {self.name!r} depends on the order of the categories of "
+                    f"{show(name)}, which has {listing(new[name])} in {columns.what} but not in "
+                    "the sample. Give it the same categories in every table."
+                )
+        for name, labels in new.items() if _COMPARES.search(self.name) else ():
+            known = self.types[name].labels
+            if len(known) > 1 and len(labels) == columns.clean[name].nunique() > 1:
+                warn(
+                    f"{show(name)} has {listing(known)} in the sample, but only {listing(labels)} "
+                    f"in {columns.what}. For the term {self.name!r}, spell them alike."
+                )
 
     def on(self, columns: Columns) -> Array:
         """Return the value on another table: an (n, k) array, or codes of the fitted levels."""
-        if not self.rowwise:
-            raise InputError(
-                f"The term {self.name!r} depends on all the rows it is computed from, so it would "
-                f"mean something else on {columns.what}. Use center() or standardize(), or "
-                "compute it beforehand with the same constants in every table."
-            )
+        traced = self._trace()
+        if not self.rowwise or traced.pooled:
+            raise self._pooled_error(columns.what)
         columns.require(self.variables)
-        for name, known in (self.compared or {}).items():
-            _spell_as_fitted(columns, name, known)
-        value = self.evaluate(columns, numeric=self.levels is None)
+        columns, new = self._as_fitted(columns, traced)
+        computed = self._compute(columns, traced)[0]
+        value = self._read(computed, columns, numeric=self.levels is None)
+        if new:
+            self._check_new_labels(columns, computed, new, traced)
+        if not self._is_rowwise(columns, computed, traced):
+            raise self._pooled_error(columns.what)
         if self.levels is not None:
             if not isinstance(value, Levels):
-                value = Levels(*categories(pd.Series(value[:, 0])))
+                exact = columns.integers(self.variables[0]) if self.code is None else None
+                value = Levels(*categories(pd.Series(value[:, 0]) if exact is None else exact))
             levels = pd.Index(self.levels, tupleize_cols=False)
             value = self._recode(value.codes, value.values, levels, columns)
         assert not isinstance(value, Levels)
         self.check(value, columns)
         return value
+
+    def _pooled_error(self, what: str) -> InputError:
+        return InputError(
+            f"The term {self.name!r} depends on all the rows it is computed from, so it would "
+            f"mean something else on {what}. Use center(), standardize() or C(), or write the "
+            "sample's constants, such as its median, into the term."
+        )
 
     def check(self, value: Array, columns: Columns) -> None:
         """Raise if a value is missing or infinite."""
@@ -372,44 +407,3 @@ class Factor(Record):
             require_finite(value, self.name, columns.where, columns.what)
         elif (value < 0).any():
             raise missing_error(self.name, columns.where(value < 0), columns.what)
-
-
-def refer(
-    code: str, find: Any, environment: Mapping[str, Any], rows: int
-) -> tuple[Factor, dict[str, Any]]:
-    """Sort an expression's names into columns and other objects.
-
-    `find(name)` gives a column or None. Returns the factor, and the per-row values that
-    come from the caller's variables. A name found nowhere is listed as a column.
-    """
-    names = names_in(code)
-    variables, objects, outside = list(names.quoted), {}, {}
-    for name in (*names.values, *names.called):
-        if name in names.values and find(name) is not None:
-            variables.append(name)
-            continue
-        value = environment.get(name, np if name == "np" else None)
-        if name in names.called and not callable(value):
-            value = None
-        if isinstance(value, pd.DataFrame):
-            raise InputError(f"The term {code!r} refers to the table {name}; use a column name.")
-        per_row = (
-            isinstance(value, (list, np.ndarray, pd.Series, pd.Categorical)) and len(value) == rows
-        )
-        if isinstance(value, pd.Series) or (
-            per_row and np.ndim(value) == 1 and (name == names.bare or "=" not in code)
-        ):
-            variables.append(name)
-            outside[name] = value
-        elif name == names.bare:
-            variables.append(name)
-        elif value is not None:
-            objects[name] = value.copy() if isinstance(value, (list, dict, np.ndarray)) else value
-        elif name not in BUILTINS and not hasattr(builtins, name):
-            if name in names.called:
-                hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
-                raise InputError(f"The formula calls {show(name)}, which is not defined.{hint}")
-            variables.append(name)
-    return Factor(
-        code, None if names.bare else code, tuple(dict.fromkeys(variables)), objects
-    ), outside

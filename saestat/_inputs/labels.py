@@ -12,21 +12,24 @@ import pandas as pd
 
 from .._numerics.record import Array
 from ..exceptions import InputError
-from .columns import categories, get_column, keep_categories, missing_error
+from .columns import EXACT_FLOATS, categories, get_column, keep_categories, missing_error
 from .messages import in_labels, listing, show, warn
+from .text import as_text
 
 _WHOLE = re.compile(r"\+?0*(\d+?)(?:[.,]0*)?")
 
 
 def code_areas(columns: Sequence[pd.Series]) -> tuple[Array, pd.Index]:
-    """Return each row's area code, -1 if missing, and the sorted labels that occur."""
+    """Return each row's area code, -1 if missing, and the labels that occur.
+
+    The labels are sorted; categories keep their own order.
+    """
     parts = []
     for column in columns:
         codes, values = categories(column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes, values = keep_categories(codes, values)
-            rank, values = categories(pd.Series(values))
-            codes = np.append(rank, -1)[codes]
+            values = values.infer_objects()
         parts.append((codes, values.rename(column.name)))
     if len(parts) == 1:
         return parts[0]
@@ -41,11 +44,16 @@ def code_areas(columns: Sequence[pd.Series]) -> tuple[Array, pd.Index]:
 
 
 def whole_labels(labels: pd.Index) -> pd.Index:
-    """Return labels as integers if they are floats only because their column had gaps."""
+    """Return whole numbers as integers: they are floats only by a gap, or by the file's format."""
     if isinstance(labels, pd.MultiIndex):
+        if all(level.dtype.kind != "f" for level in labels.levels):
+            return labels
         return labels.set_levels([whole_labels(level) for level in labels.levels])
-    whole = labels.dtype.kind == "f" and (labels.to_numpy() % 1 == 0).all()
-    return labels.astype(np.int64) if whole else labels
+    if labels.dtype.kind != "f":
+        return labels
+    values = labels.to_numpy()
+    whole = (np.abs(values) <= EXACT_FLOATS).all() and (values == np.rint(values)).all()
+    return pd.Index(values.astype(np.int64), name=labels.name) if whole else labels
 
 
 def index_columns(index: pd.Index) -> list[pd.Series]:
@@ -116,17 +124,17 @@ def _refuse_guess(holders: list[pd.Series], what: str) -> list[pd.Series]:
     )
 
 
-def _key(label: Any) -> Any:
+def spelling_key(label: Any) -> Any:
     """Return what is left of a label without case, padding, leading zeros or type."""
     if isinstance(label, tuple):
-        return "\0".join(map(_key, label))
-    text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+        return "\0".join(map(spelling_key, label))
+    text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split())
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
 
 def _keys(labels: pd.Index) -> pd.Index:
-    return pd.Index([_key(label) for label in labels.tolist()], dtype=object)
+    return pd.Index([spelling_key(label) for label in labels.tolist()], dtype=object)
 
 
 def _kinds(labels: pd.Index) -> list[str]:
@@ -148,10 +156,13 @@ def warn_near_duplicates(labels: pd.Index, what: str, noun: str = "areas") -> No
         )
 
 
-def match(left: pd.Index, right: pd.Index, what_left: str, what_right: str) -> Array:
+def match(
+    left: pd.Index, right: pd.Index, what_left: str, what_right: str, *, typed: bool = False
+) -> Array:
     """Return the position in `right` of each label of `left`, or -1. Both are unique.
 
-    Labels that differ only in spelling match, with a warning, if that is one-to-one.
+    Labels that differ only in spelling match, with a warning, if that is one-to-one. With
+    `typed`, 1001 and 1001.0 count as two spellings.
     """
     if left.nlevels != right.nlevels:
         raise InputError(
@@ -170,7 +181,7 @@ def match(left: pd.Index, right: pd.Index, what_left: str, what_right: str) -> A
         )
     kinds = _kinds(left), _kinds(right)
     numeric = set(kinds[0] + kinds[1]) <= set("if")
-    retyped = kinds[0] != kinds[1] and {"i", "f"} <= set(kinds[0] + kinds[1])
+    retyped = typed and kinds[0] != kinds[1] and {"i", "f"} <= set(kinds[0] + kinds[1])
     respelled = (position >= 0) & retyped
     if not numeric and (position < 0).any():
         ours, theirs = _keys(left), _keys(right)

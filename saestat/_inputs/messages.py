@@ -66,10 +66,17 @@ def show(value: Any) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
+def _whole(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_whole, value))
+    is_whole = isinstance(value, (float, np.floating)) and abs(value) < 1e15 and value % 1 == 0
+    return int(value) if is_whole else value
+
+
 def listing(values: Any, noun: str = "") -> str:
     """Return the first few values, as in "areas 1, 2, 3, 4, 5 and 9 more"."""
     values = values if isinstance(values, (pd.Index, np.ndarray)) else list(values)
-    text = ", ".join(show(value) for value in values[:_SHOWN])
+    text = ", ".join(show(_whole(value)) for value in values[:_SHOWN])
     if len(values) > _SHOWN:
         text += f" and {len(values) - _SHOWN:,} more"
     plural = "" if len(values) == 1 else "s"

@@ -50,6 +50,8 @@ def read_neighbours(neighbours: Any, labels: pd.Index) -> sparse.csr_array:
     links = _links(neighbours, labels)
     rows, columns, weights = _checked(links)
     position = _join(links, labels)
+    if not isinstance(neighbours, tuple) or links.listed:
+        _warn_of_row_numbers(links, labels)
     rows, columns = position[rows], position[columns]
     keep = (rows >= 0) & (columns >= 0)
     if not keep.any():
@@ -57,6 +59,23 @@ def read_neighbours(neighbours: Any, labels: pd.Index) -> sparse.csr_array:
     rows, columns, weights = rows[keep], columns[keep], weights[keep]
     shares = weights / np.bincount(rows, weights)[rows]
     return sparse.csr_array((shares, (rows, columns)), shape=(len(labels),) * 2)
+
+
+def _warn_of_row_numbers(links: _Links, labels: pd.Index) -> None:
+    """Warn if 0, 1, 2, ... in the links may count the rows of data whose index is shuffled."""
+    counted = pd.RangeIndex(len(labels))
+    if labels.names != [None] or labels.dtype.kind not in "iu" or labels.equals(counted):
+        return
+    # Lists made from the index itself follow its order.
+    own_order = links.labels[pd.unique(links.rows)] if links.listed else links.labels
+    if links.labels.equals(counted) and not own_order.equals(labels[labels.isin(own_order)]):
+        warn(
+            "neighbours numbers its areas 0, 1, 2, ..., and these are joined to the data's unnamed "
+            f"index, which has another order: {listing(labels)}. If they are row numbers, as "
+            "libpysal gives without use_index=True, the map is scrambled: pass "
+            "`data.reset_index(drop=True)`. If they are the index, confirm that with "
+            "`data.rename_axis('area')`."
+        )
 
 
 def _links(neighbours: Any, labels: pd.Index) -> _Links:

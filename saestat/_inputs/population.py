@@ -14,6 +14,7 @@ from .._numerics.linalg import indicator_matrix
 from .._numerics.progress import shown
 from .._numerics.record import Array, Record
 from ..exceptions import InputError
+from .column_types import Columns
 from .columns import (
     categories,
     clean,
@@ -24,9 +25,9 @@ from .columns import (
     require_positive,
     to_frame,
     to_numbers,
+    without_negligible,
 )
 from .design_matrix import ModelMatrix
-from .formula import Columns
 from .labels import (
     area_columns,
     by_area,
@@ -37,6 +38,8 @@ from .labels import (
     whole_labels,
 )
 from .messages import Where, in_labels, listing, show, suggestion, warn
+from .missing_codes import warn_of_codes
+from .quantities import Quantity, screen_table
 from .sample import without_empty_rows
 
 _CHUNK_CELLS = 2_000_000
@@ -70,6 +73,10 @@ class Areas(Record):
     size: Array | None
     extras: dict[str, Array]
     levels: dict[str, Areas] = field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "labels", whole_labels(self.labels))
 
 
 def area_level_values(
@@ -108,7 +115,7 @@ def link_areas(sampled: pd.Index, labels: pd.Index, what: str, *, complete: bool
 
     With `complete`, the table is meant to hold every sampled area.
     """
-    table_rows = match(sampled, labels, "the sample", what)
+    table_rows = match(sampled, labels, "the sample", what, typed=True)
     position = invert_index(table_rows, len(labels))
     if complete and (table_rows < 0).all():
         raise InputError(
@@ -164,11 +171,17 @@ def unit_level(
 
 
 class Census:
-    """A table of population units, read in chunks so that its design is never whole."""
+    """A table of population units, read in chunks so that its design is never whole.
 
-    def __init__(self, data: Any, sampled: pd.Index, what: str = "the census") -> None:
+    With `screen`, each column that is read as numbers is checked once for codes for missing.
+    """
+
+    def __init__(
+        self, data: Any, sampled: pd.Index, what: str = "the census", *, screen: bool = True
+    ) -> None:
         whole = to_frame(data, what)
         self.frame, self.what = without_empty_rows(whole), what
+        self._screened: set[Any] | None = set() if screen else None
         if not len(self.frame):
             raise InputError(f"{what} has no rows.")
         for name in sampled.names:
@@ -188,8 +201,15 @@ class Census:
         """Return the way to name the areas of some rows."""
         return in_labels(self.labels, "area", self.codes[rows])
 
+    def _screen(self, wanted: Mapping[Any, Quantity]) -> None:
+        if self._screened is not None:
+            fresh = {name: value for name, value in wanted.items() if name not in self._screened}
+            self._screened.update(fresh)
+            screen_table(self.frame, fresh, self.where(), self.what)
+
     def chunks(self, design: ModelMatrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of rows with their design matrices."""
+        self._screen(design.quantities)
         step = max(_CHUNK_CELLS // len(design.names), 1000)
         for start in shown(range(0, len(self.frame), step), "block"):
             rows = slice(start, start + step)
@@ -209,6 +229,8 @@ class Census:
         """Return a complete numeric column."""
         values = to_numbers(get_column(self.frame, name, self.what), name, self.where())
         require_finite(values, name, self.where(), self.what)
+        if values.min() >= 0:  # a negative weight or variance is an error of its own
+            self._screen({name: Quantity()})
         return values
 
     def table(self) -> pd.DataFrame:
@@ -254,7 +276,8 @@ def positive_by_area(
     values = to_numbers(by_area(spec, labels, table, keyword), name, where)
     require_positive(values, keyword, where, zero=zero)
     require_finite(values, name, where, keyword)
-    return values.copy()
+    warn_of_codes(values, name, where, "the table of areas")
+    return without_negligible(values).copy() if zero else values.copy()
 
 
 def warn_if_far(x: Array, means: Array, names: Sequence[str], what: str) -> None:

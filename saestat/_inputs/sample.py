@@ -11,12 +11,21 @@ import pandas as pd
 
 from .._numerics.record import Array, Record
 from ..exceptions import InputError, MissingDataError
-from .columns import keep_categories, require_finite, require_positive, to_numbers
+from .column_types import Columns
+from .columns import (
+    keep_categories,
+    require_finite,
+    require_positive,
+    to_numbers,
+    without_negligible,
+)
 from .design_matrix import ModelMatrix, learn_design, plain_design
-from .formula import Columns, Factor, Levels
+from .formula import Factor, Levels
 from .labels import code_areas, index_columns, table_labels, warn_near_duplicates, whole_labels
 from .messages import Where, in_labels, listing, show, warn
+from .missing_codes import warn_of_codes
 from .options import choice
+from .quantities import quantities
 from .source import Source
 
 
@@ -151,6 +160,7 @@ class Reader:
             self.others.append(right)
             factors += [factor for term in right for factor in term]
         self.covariates = tuple(dict.fromkeys(v for factor in factors for v in factor.variables))
+        self._factors = [self.response, *factors]
         for name in (*self.response.variables, *self.covariates):
             raw[name] = raw[name] if name in raw else source.variable(name)
         if not len(frame):
@@ -167,6 +177,8 @@ class Reader:
             for keyword, spec in extras.items()
             if spec is not None
         }
+        if "weights" in self.extras:
+            self.extras["weights"] = without_negligible(self.extras["weights"])
         self._columns_of = {key: spec for key, spec in extras.items() if isinstance(spec, str)}
         self.dropped: dict[str, int] = {}
 
@@ -204,7 +216,23 @@ class Reader:
         self.columns.where = _in_both(
             in_labels(self.index, "row"), in_labels(labels, "area", codes)
         )
+        self._screen()
         return codes, labels
+
+    def _screen(self) -> None:
+        """Warn of codes for missing in every column that is read as numbers."""
+        where, wanted = self.columns.where, quantities(self._factors)
+        what = "the data" if self.source.name == "data" else self.source.name
+        for name, quantity in wanted.items():
+            column = self.columns.clean[name]
+            if column.dtype == np.float64:
+                values = column.to_numpy()
+                warn_of_codes(values, self._name(name), where, what, handled=quantity.handled)
+        for keyword, values in self.extras.items():
+            name = self._columns_of.get(keyword, keyword)
+            # A negative weight or variance is an error of its own.
+            if name not in wanted and not (values < 0).any():
+                warn_of_codes(values, name, where, what)
 
     def _name(self, variable: Any) -> Any:
         is_response = self.source.endog is not None and variable == "endog"
@@ -223,6 +251,7 @@ class Reader:
         labels = whole_labels(labels) if empty.any() else labels
         self.columns.where = in_labels(labels)
         self.columns.require(self.covariates)
+        self._screen()
         return labels
 
     def design(self) -> tuple[ModelMatrix, Array]:
@@ -308,7 +337,7 @@ def drop_incomplete(
     keep = ~incomplete
     if weights is not None:
         require_positive(weights, "weights", where, zero=True)
-        zero = keep & (weights == 0)
+        zero = keep & (without_negligible(weights) == 0)
         if zero.any():
             dropped["zero weight"] = int(zero.sum())
             warn(f"Dropped {zero.sum():,} of {len(frame):,} rows for a zero weight: {where(zero)}.")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import builtins
 import dataclasses
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +15,8 @@ import patsy
 
 from ..exceptions import InputError
 from .columns import find_column, get_column, to_frame
-from .formula import Factor, refer
+from .expressions import names_in, settings_in
+from .formula import BUILTINS, Factor
 from .messages import listing, show
 
 
@@ -175,6 +178,7 @@ class Source:
         """Return a formula's responses, and the factors of each term on its right."""
         if not isinstance(formula, str):
             raise InputError(f"A formula must be text such as 'y ~ x', not {show(formula)}.")
+        self._refuse_dotted_names(formula)
         try:
             description = patsy.ModelDesc.from_formula(formula)
         except (patsy.PatsyError, SyntaxError) as error:
@@ -193,10 +197,19 @@ class Source:
             raise InputError(f"The formula {formula!r} has no terms; 'y ~ 1' fits a mean.")
         return [factor for term in left for factor in term], right
 
+    def _refuse_dotted_names(self, formula: str) -> None:
+        """Raise for a column such as hh.size, which Python would read as a property of hh."""
+        unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", "", formula)
+        for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w*)+(?![\w.(])", unquoted):
+            if name in self.frame.columns:
+                raise InputError(
+                    f'The column {show(name)} has a dot in its name, so write it as `Q("{name}")`.'
+                )
+
     def _factor(self, code: str) -> Factor:
         assert self.index is not None
         known = lambda name: find_column(self.frame, name)  # noqa: E731
-        factor, outside = refer(code, known, self.environment, len(self.index))
+        factor, outside = _refer(code, known, self.environment, len(self.index))
         self.outside |= {
             name: self.values(value, name).rename(name) for name, value in outside.items()
         }
@@ -207,6 +220,50 @@ class Source:
         return (
             self.outside[name] if name in self.outside else get_column(self.frame, name, self.name)
         )
+
+
+def _refer(
+    code: str, find: Any, environment: Mapping[str, Any], rows: int
+) -> tuple[Factor, dict[str, Any]]:
+    """Sort an expression's names into columns and other objects.
+
+    `find(name)` gives a column or None. Returns the factor, and the per-row values that
+    come from the caller's variables. A name found nowhere is listed as a column.
+    """
+    names = names_in(code)
+    variables, objects, outside = list(names.quoted), {}, {}
+    for name in (*names.values, *names.called):
+        if name in names.values and find(name) is not None:
+            variables.append(name)
+            continue
+        value = environment.get(name, np if name == "np" else None)
+        if name in names.called and not callable(value):
+            value = None
+        if isinstance(value, pd.DataFrame):
+            raise InputError(f"The term {code!r} refers to the table {name}; use a column name.")
+        listed = isinstance(value, (list, np.ndarray, pd.Series, pd.Categorical))
+        per_row = listed and len(value) == rows and np.ndim(value) == 1
+        if name in settings_in(code):
+            per_row = per_row and isinstance(value, pd.Series)
+        else:
+            per_row = per_row or isinstance(value, pd.Series)
+        if per_row:
+            variables.append(name)
+            outside[name] = value
+        elif name == names.bare:
+            variables.append(name)
+        elif value is not None:
+            objects[name] = (
+                value.copy() if isinstance(value, (list, dict, np.ndarray, pd.Series)) else value
+            )
+        elif name not in BUILTINS and not hasattr(builtins, name):
+            if name in names.called:
+                hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
+                raise InputError(f"The formula calls {show(name)}, which is not defined.{hint}")
+            variables.append(name)
+    return Factor(
+        code, None if names.bare else code, tuple(dict.fromkeys(variables)), objects
+    ), outside
 
 
 def table_like(table: Any, design_names: list[str], formula: str | None, what: str) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._core.model import ModelData
 from ..._inputs import options
-from ..._inputs.columns import get_column, require_finite, require_positive, to_numbers
+from ..._inputs.columns import NEGLIGIBLE, get_column, require_finite, require_positive, to_numbers
 from ..._inputs.design_matrix import ModelMatrix, basis_of
 from ..._inputs.formula import Factor
 from ..._inputs.labels import index_columns, table_labels
@@ -25,6 +25,7 @@ from ..._inputs.levels import (
 )
 from ..._inputs.messages import Where, in_labels, warn
 from ..._inputs.population import Areas, keep_table, link_areas, positive_by_area, read_table
+from ..._inputs.quantities import Quantity, screen_table
 from ..._inputs.sample import Reader, Rows, without_empty_rows
 from ..._inputs.source import Source, table_like
 from ..._mixed.rows import NestedRows
@@ -35,9 +36,6 @@ from ...exceptions import InputError, MissingDataError
 from .fit import SampledAreas
 from .measurement_error import CovariateError
 from .regions import region_rows
-
-# A variance this far below the typical one is a zero that rounding has disguised.
-_NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -344,9 +342,9 @@ def _usable(
         sampled &= ~lacking
     positive = d[sampled & (d > 0) & np.isfinite(d)]
     typical = positive.max(initial=0)
-    if len(positive) and positive.min() <= _NEGLIGIBLE * typical:
+    if len(positive) and positive.min() <= NEGLIGIBLE * typical:
         typical = np.quantile(positive, 0.75, method="higher")
-    zero = sampled & (d <= _NEGLIGIBLE * typical)
+    zero = sampled & (d <= NEGLIGIBLE * typical)
     if zero_var == "unsampled":
         sampled &= ~zero
     edge = sampled & (
@@ -403,6 +401,8 @@ def read_new_areas(data: FayHerriotData, exog: Any) -> Areas:
         labels = table_labels(index_columns(frame.index), frame.index, what)
     where = in_labels(labels)
     x = sample.design.build(frame, where, what)
+    errors = dict.fromkeys(filter(None, data.mismeasured.values()), Quantity())
+    screen_table(frame, errors | sample.design.quantities, where, what)
     if data.labelled and not labelled and np.array_equal(x, data.areas.x):
         return data.areas  # the model's own array
     position = np.full(len(labels), -1)

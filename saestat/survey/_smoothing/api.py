@@ -9,10 +9,11 @@ import pandas as pd
 
 from ..._core.model import caller_variables
 from ..._inputs import options
+from ..._inputs.column_types import Columns
 from ..._inputs.columns import get_column, require_finite, require_positive, to_frame, to_numbers
 from ..._inputs.design_matrix import basis_of, learn_design
-from ..._inputs.formula import Columns
 from ..._inputs.messages import in_labels
+from ..._inputs.quantities import Quantity, screen_table
 from ..._inputs.source import Source
 from ..._numerics.record import Array
 from ...exceptions import InputError
@@ -68,6 +69,8 @@ def smooth_variances(
     require_positive(raw, "var", in_labels(frame.index), zero=True)
     require_positive(n, "n", in_labels(frame.index), zero=True)
     require_finite(np.where(np.isnan(raw), 1, n), "n", in_labels(frame.index), "direct")
+    read = ("var", "n", *{"pooled": ["effective_size"], "deff": ["estimate"]}.get(method, []))
+    screen_table(frame, dict.fromkeys(read, Quantity()), in_labels(frame.index), "direct")
     sampled = n > 0
     variance, n, where = raw[sampled], n[sampled], in_labels(frame.index[sampled])
     usable = (n > 1) & (variance > 0)
@@ -113,6 +116,8 @@ def _covariates(source: Source, formula: str | None, n: Array, usable: Array) ->
     columns = Columns(raw, len(n), in_labels(source.frame.index), "direct")
     columns.require(tuple(raw))
     design, x = learn_design(terms, columns)
+    others = {name: value for name, value in design.quantities.items() if name != "n"}
+    screen_table(source.frame, others, columns.where, "direct")
     if usable.sum() <= x.shape[1]:
         raise InputError(
             f"{usable.sum()} usable variances cannot support {x.shape[1]} coefficients."

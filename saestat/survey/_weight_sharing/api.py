@@ -10,8 +10,9 @@ import pandas as pd
 from ..._inputs import options
 from ..._inputs.columns import get_column, require_finite, to_frame, to_numbers
 from ..._inputs.design_matrix import MOST_CELLS, basis_of
-from ..._inputs.labels import index_columns, table_labels
+from ..._inputs.labels import index_columns, table_labels, whole_labels
 from ..._inputs.messages import in_labels, listing, show
+from ..._inputs.missing_codes import warn_of_codes
 from ..._inputs.population import keep_table, positive_by_area
 from ..._inputs.sample import drop_incomplete, without_empty_rows
 from ..._inputs.source import Source
@@ -176,10 +177,15 @@ def share_weights(
         require_finite(
             values[name][rows], name, in_labels(source.frame.index[rows], "row"), "the data"
         )
+    in_rows = in_labels(source.frame.index[rows], "row")
+    warn_of_codes(w[rows], weights if isinstance(weights, str) else "weights", in_rows, "the data")
+    for name in names:
+        warn_of_codes(known[name], name, in_labels(labels), "totals")
+        warn_of_codes(values[name][rows], name, in_rows, "the data")
     x, goal = np.column_stack(list(values.values()))[rows], np.column_stack(list(known.values()))
     matrix = _solve(x, w[rows], goal, list(known), labels, options.flag(calibrate, "calibrate"))
     sized = redundant_column(qr_r(np.column_stack([x, np.ones(len(x))]))) is not None
-    return SharedWeights(matrix, labels, keep_table(source.frame), rows, sized)
+    return SharedWeights(matrix, whole_labels(labels), keep_table(source.frame), rows, sized)
 
 
 def _solve(

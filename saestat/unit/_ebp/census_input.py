@@ -14,7 +14,7 @@ from ..._inputs.columns import to_frame
 from ..._inputs.design_matrix import ModelMatrix
 from ..._inputs.levels import Hierarchy, areas_of_clusters
 from ..._inputs.messages import in_labels
-from ..._inputs.population import Areas, link_areas
+from ..._inputs.population import Areas, Census, link_areas
 from ..._inputs.source import Source
 from ..._numerics.record import Array
 from ...exceptions import InputError
@@ -36,19 +36,24 @@ class CensusAreas(Areas):
         The rows, if they are in memory.
     lazy : dask.dataframe.DataFrame, optional
         The user's partitioned frame otherwise.
+    products : DataFrame, optional
+        The cross-products of a partitioned frame's columns, by which to tell if its files change.
     """
 
     design: ModelMatrix
     names: dict[str, str]
     part: CensusPart | None
     lazy: Any = None
+    products: pd.DataFrame | None = None
 
     @cached_property
     def store(self) -> Store:
         """The rows."""
         if self.part is not None:
             return InMemory(self.part)
-        return Partitioned(self.lazy, self.labels, self.design, self.names)
+        units = self.extras["units"]
+        sums = np.column_stack([units, self.extras["mass"], self.x * units[:, None]])
+        return Partitioned(self.lazy, self.labels, self.design, self.names, sums, self.products)
 
     @property
     def removed(self) -> bool:
@@ -120,18 +125,19 @@ def _read_cells(
         field: spec if isinstance(spec, str) else KEYWORDS[field] for field, spec in per_row.items()
     }
     values = {field: spec for field, spec in per_row.items() if not isinstance(spec, str)}
-    part = None
+    part = products = None
     if hasattr(data, "npartitions"):
         if values:
             raise InputError(
                 f"With a Dask census, {KEYWORDS[next(iter(values))]} must name a column."
             )
-        labels, sums, table = scan_partitions(data, sampled, design, names, what)
+        labels, sums, table, products = scan_partitions(data, sampled, design, names, what)
     else:
         frame = data.copy(deep=False)
         for field, spec in values.items():
             frame[names[field]] = Source.of_table(frame).values(spec, names[field]).array
-        census, part = read_part(frame, sampled, design, names, what)
+        census = Census(frame, sampled, what)
+        part = read_part(census, design, names)
         labels, sums, table = census.labels, sums_by_area(part), census.table()
     if (sums[:, 1] == 0).any():
         raise InputError(
@@ -148,4 +154,5 @@ def _read_cells(
         names=names,
         part=part,
         lazy=data if part is None else None,
+        products=products,
     )

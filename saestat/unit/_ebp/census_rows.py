@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..._inputs.columns import require_positive
-from ..._inputs.design_matrix import ModelMatrix
+from ..._inputs.design_matrix import MOST_CELLS, ModelMatrix
 from ..._inputs.population import Census
 from ..._numerics.record import Array
 from ...exceptions import InputError
@@ -22,6 +21,12 @@ def read_rows(
     census: Census, design: ModelMatrix, names: dict[str, str]
 ) -> tuple[Array, dict[str, Any]]:
     """Return the checked design and per-row values of a census or of one partition."""
+    if len(census.frame) * len(design.names) > MOST_CELLS:
+        raise InputError(
+            f"{len(design.names):,} columns on the {len(census.frame):,} rows of {census.what} "
+            f"exceed the limit of {MOST_CELLS:,} cells. Give it as a Dask frame in smaller "
+            "partitions, or merge equal rows and give census_counts."
+        )
     x = np.empty((len(census.frame), len(design.names)), order="F")
     for rows, values in census.chunks(design):
         x[rows] = values
@@ -38,16 +43,28 @@ def read_rows(
 
 
 def sums_by_area(part: CensusPart) -> Array:
-    """Return each area's units, mass, and sums of the design over units. No area is empty."""
-    starts, lengths, mass = part.starts[:-1], np.diff(part.starts), part.mass()
+    """Return each area's units, mass, and sums of the design over units."""
+    lengths, mass = np.diff(part.starts), part.mass()
+    sums = np.zeros((len(lengths), 2 + part.x.shape[1]))
+    present = lengths > 0
+    if not present.any():
+        return sums
+    starts, lengths = part.starts[:-1][present], lengths[present]
     units = lengths if part.counts is None else np.add.reduceat(part.counts, starts)
     x = [np.add.reduceat(c if part.counts is None else c * part.counts, starts) for c in part.x.T]
-    return np.column_stack([units, units if mass is None else np.add.reduceat(mass, starts), *x])
+    masses = units if mass is None else np.add.reduceat(mass, starts)
+    sums[present] = np.column_stack([units, masses, *x])
+    return sums
 
 
-def read_part(
-    frame: Any, sampled: pd.Index, design: ModelMatrix, names: dict[str, str], what: str
-) -> tuple[Census, CensusPart]:
-    census = Census(frame, sampled, what)
+def cross_products(part: CensusPart) -> Array:
+    """Return the sums of products of the design's columns and the per-row values."""
+    others = [getattr(part, field) for field in KEYWORDS if getattr(part, field) is not None]
+    columns = np.column_stack([part.x, *others]) if others else part.x
+    return columns.T @ columns
+
+
+def read_part(census: Census, design: ModelMatrix, names: dict[str, str]) -> CensusPart:
+    """Return the checked rows, sorted by area."""
     x, columns = read_rows(census, design, names)
-    return census, CensusPart.of(census.codes, len(census.labels), x, **columns)
+    return CensusPart.of(census.codes, len(census.labels), x, **columns)

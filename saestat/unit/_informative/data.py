@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._inputs.columns import find_column, require_finite, require_positive, to_numbers
+from ..._inputs.columns import (
+    find_column,
+    require_finite,
+    require_positive,
+    to_numbers,
+    without_negligible,
+)
 from ..._inputs.design_matrix import ModelMatrix
 from ..._inputs.labels import by_area, code_areas
 from ..._inputs.messages import in_labels, show, warn
+from ..._inputs.missing_codes import warn_of_codes
 from ..._inputs.population import Areas, Census
 from ..._inputs.source import Source
 from ..._numerics.domain_map import DomainMap
@@ -128,6 +135,7 @@ def read_means(means: Any, labels: pd.Index, table: pd.DataFrame) -> pd.Series:
     where = in_labels(labels)
     values = to_numbers(by_area(means, labels, table, "function_mean"), "function_mean", where)
     require_finite(values, "function_mean", where, "the table of areas")
+    warn_of_codes(values, "function_mean", where, "the table of areas")
     return pd.Series(values, labels, copy=True)
 
 
@@ -138,7 +146,8 @@ def read_selection(data: UnitData, source: Source, area: Any, weights: Any) -> I
         # A unit that is dropped for a missing value was selected all the same.
         codes, labels = code_areas(source.areas(area))
         w = to_numbers(source.values(weights, "weights"), "weights", lambda mask: "the data")
-        counts = np.bincount(codes[(codes >= 0) & (w != 0)], minlength=len(labels))
+        drawn = (codes >= 0) & (without_negligible(w) != 0)
+        counts = np.bincount(codes[drawn], minlength=len(labels))
         selected = counts[labels.get_indexer(data.sample.labels)]
     if (_spread(rows.extras["weights"], rows.codes) > 1e-18).sum() < 2:
         raise InputError(

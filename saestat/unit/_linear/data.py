@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -235,6 +236,14 @@ def reduce_sample(
     return data
 
 
+def _limit_random(width: int, terms: Iterable[str]) -> None:
+    if width > MOST_RANDOM:
+        raise InputError(
+            f"{width} random effects ({listing(terms)}) exceed the limit of {MOST_RANDOM}. Choose "
+            "fewer with re_formula."
+        )
+
+
 def _default_random(
     design: ModelMatrix, x: Array, constant: dict[Any, pd.Series]
 ) -> tuple[ModelMatrix, Array]:
@@ -246,7 +255,9 @@ def _default_random(
         ):
             blocks.append(block)
             columns.append(x[:, part])
-    return ModelMatrix(design.factors, tuple(blocks)), np.hstack(columns)
+    random = ModelMatrix(design.factors, tuple(blocks))
+    _limit_random(len(random.names), random.terms)
+    return random, np.hstack(columns)
 
 
 def read_units(
@@ -298,15 +309,10 @@ def read_units(
     random = None
     if slopes:
         random, z = (
-            learn_design(reader.others[0], reader.columns)
+            learn_design(reader.others[0], reader.columns, _limit_random)
             if formulas
             else _default_random(design, x, constant)
         )
-        if z.shape[1] > MOST_RANDOM:
-            raise InputError(
-                f"{z.shape[1]} random effects ({listing(random.terms)}) exceed the limit of "
-                f"{MOST_RANDOM}. Choose fewer with re_formula."
-            )
         if random.used:
             extras["z"] = z
         else:

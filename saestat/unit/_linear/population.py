@@ -13,7 +13,7 @@ from ..._inputs.columns import find_column, require_positive, to_frame
 from ..._inputs.design_matrix import ModelMatrix
 from ..._inputs.labels import area_columns, code_areas, match
 from ..._inputs.levels import Hierarchy, areas_of_clusters
-from ..._inputs.messages import in_labels, warn
+from ..._inputs.messages import in_labels, listing, warn
 from ..._inputs.population import (
     Areas,
     Census,
@@ -24,6 +24,7 @@ from ..._inputs.population import (
     require_room,
     unit_level,
 )
+from ..._inputs.quantities import Quantity, screen_table
 from ..._inputs.sample import Sample
 from ..._inputs.source import table_like
 from ..._numerics.domain_map import DomainMap
@@ -118,6 +119,10 @@ class Population(Record):
         means = [
             design.build_means(frame, varying, in_labels(labels), what) for design in self._designs
         ]
+        wanted = {}
+        for design in self._designs:
+            wanted |= dict.fromkeys(design.names, Quantity()) | design.quantities
+        screen_table(frame, wanted, in_labels(labels), what)
         table = keep_table(frame)
         size = k2 = None
         stated = self.size is not None and (
@@ -204,6 +209,11 @@ def means_frame(data: Any, sample: Sample, what: str) -> pd.DataFrame:
                 f"As an array, {what} needs a row for each of the {len(sample.labels)} sampled "
                 "areas, in the sorted order of their labels. Use a DataFrame indexed by area "
                 "otherwise."
+            )
+        if not sample.labels.is_monotonic_increasing:
+            warn(
+                f"{what} is an array, so its rows are taken in the order of the areas' categories: "
+                f"{listing(sample.labels)}. A DataFrame indexed by area is joined by label."
             )
         frame.index = sample.labels.set_names([name or "area" for name in sample.labels.names])
     elif sample.formula is None and not sample.pandas and numbered:
