@@ -22,7 +22,7 @@ from .._inference.parallel import ResamplingPlan
 from .._inference.predictor import BOOTSTRAPS, BootstrapSample, MSEResult, Predictor
 from .._inputs import options
 from .._inputs.columns import missing_error
-from .._inputs.labels import by_area, code_areas, warn_near_duplicates
+from .._inputs.labels import by_area, code_areas, warn_near_duplicates, whole_labels
 from .._inputs.messages import in_labels, warn
 from .._inputs.population import Areas, positive_by_area
 from .._numerics.record import Array
@@ -51,7 +51,7 @@ def read_regions(areas: Areas, by: Any) -> tuple[Array, pd.Index]:
     if (codes < 0).any():
         raise missing_error("by", in_labels(areas.labels)(codes < 0), "the table of areas")
     warn_near_duplicates(labels, "by", "regions")
-    return codes, labels
+    return codes, whole_labels(labels)
 
 
 def read_weights(areas: Areas, weights: Any) -> Array:

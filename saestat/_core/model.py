@@ -17,6 +17,7 @@ from .._inputs.messages import caller_depth, warn
 from .._inputs.population import Areas
 from .._inputs.sample import Sample
 from .._inputs.source import Source
+from .._inputs.threads import one_at_a_time
 from .._numerics.record import Array, Record
 from .._saving import codec
 from .._saving.codec import carries_data
@@ -74,8 +75,11 @@ class SmallAreaModel(LikelihoodModel, metaclass=ABCMeta):
         method = vars(cls).get("from_formula")
         if isinstance(method, classmethod) and method.__func__.__doc__ is None:
             document_formula(cls, method.__func__)
+        if "__init__" in vars(cls):
+            cls.__init__ = one_at_a_time(cls.__init__)  # type: ignore[method-assign]
 
     @classmethod
+    @one_at_a_time
     def _from_table(cls: type[M], arguments: dict[str, Any]) -> M:
         """Create the model from the `locals()` of a `from_formula`."""
         keywords = {name: value for name, value in arguments.items() if name != "cls"}

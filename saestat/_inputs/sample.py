@@ -27,6 +27,7 @@ from .missing_codes import warn_of_codes
 from .options import choice
 from .quantities import quantities
 from .source import Source
+from .threads import one_at_a_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +127,7 @@ class Reader:
         Further right-hand sides whose variables belong to the same rows.
     """
 
+    @one_at_a_time
     def __init__(
         self,
         source: Source,
@@ -192,6 +194,7 @@ class Reader:
         self.areas = [column.iloc[rows] for column in self.areas]
         self.extras = {keyword: values[rows] for keyword, values in self.extras.items()}
 
+    @one_at_a_time
     def units(self, gaps_in: Mapping[str, Array] | None = None) -> tuple[Array, pd.Index]:
         """Drop incomplete units and those of zero weight; return area codes and labels.
 

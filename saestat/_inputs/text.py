@@ -69,14 +69,19 @@ def _notations(numbers: list[str]) -> list[tuple[str, str]]:
 
 
 def _conversion(
-    name: Any, numbers: list[str], thousands: str, decimal: str, words: list[Any]
+    name: Any,
+    numbers: list[str],
+    thousands: str,
+    decimal: str,
+    words: list[Any],
+    reread: bool = True,
 ) -> str:
     """Return the keywords of read_csv, or else the code, that turn the cells into numbers."""
     joined = "".join(number.strip() for number in numbers)
     strip = sorted(set(_DECORATION.findall(joined)) | set(re.findall(r"\s", joined)))
     signs = {"+/-": "", "\u2212": "-", "(": "-"}
     signs = {old: new for old, new in signs.items() if old in joined}
-    if not strip and not signs:
+    if reread and not strip and not signs:
         keywords = [f"na_values={words!r}"] if words else []
         keywords += [f'thousands="{thousands}"'] if thousands else []
         keywords += ['decimal=","'] if decimal == "," else []
@@ -106,7 +111,8 @@ def _remedy(name: Any, cells: list[Any], labelled: bool) -> str:
         return f"If that is a value label, {UNLABEL}"
     ways = [_conversion(name, numbers, *marks, words[:10]) for marks in _notations(numbers)]
     if not ways:
-        return "Its numbers use points and commas in different ways; write them all in one way"
+        way = _conversion(name, numbers, "", ",", words[:10], reread=False)
+        return f"It mixes points and commas. If both are decimal marks, {way}"
     if len(ways) == 2:
         advice = f"{ways[0]} if the comma is a decimal mark, and otherwise {ways[1]}"
     else:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._inputs import options
+from .._inputs.labels import whole_labels
 from .._inputs.messages import warn
 from .._inputs.sample import Reader
 from .._inputs.source import Source
@@ -115,6 +116,7 @@ def direct_estimates(
         missing,
         covariances=options.flag(return_cov, "return_cov"),
     )
+    table = table.set_axis(whole_labels(table.index))
     public = table[_PUBLIC].copy()
     if design is not None:
         public["df"] = table["nominal_df"]
