@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -171,13 +172,29 @@ class Stateful:
     __call__ = transform
 
 
+def _cut(column: _StandIn, bins: Any, *args: Any, **kwargs: Any) -> _StandIn:
+    """Stand for pd.cut, which takes a number of bins from the column's range."""
+    edges = _flat([bins])
+    if isinstance(bins, (int, np.integer)) or any(isinstance(edge, _StandIn) for edge in edges):
+        return _StandIn(column._trace, pooled=True)
+    return column._unknown() if kwargs.get("retbins") else column._combine()
+
+
+def _stand_in_for(value: Any) -> Any:
+    """Return an object of a term, or its stand-in if it is pandas or its cut."""
+    if value is pd:
+        return SimpleNamespace(**vars(pd) | {"cut": _cut})
+    return _cut if value is pd.cut else value
+
+
 def trace(
     code: str, variables: Iterable[Any], scope: Callable[[Mapping[Any, Any]], dict[Any, Any]]
 ) -> Trace:
     """Run a term on stand-ins for its variables; `scope` adds its other names to these."""
     result = Trace()
     try:
-        value = eval(code.strip(), scope({name: _StandIn(result) for name in variables}))
+        names = scope({name: _StandIn(result) for name in variables})
+        value = eval(code.strip(), {name: _stand_in_for(value) for name, value in names.items()})
     except Exception:  # the user's expression may raise anything
         value = None
     if not isinstance(value, _StandIn):

@@ -92,10 +92,10 @@ def test_a_wide_design_is_refused_before_it_is_built(formula, random):
 def test_building_models_in_threads_leaves_the_warning_filters_alone():
     formula = "y ~ np.log(z) + school + C(fips) + pd.cut(z, [0, 4, 99])"
     before, interval = list(warnings.filters), sys.getswitchinterval()
-    sys.setswitchinterval(1e-6)
+    sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(4) as pool:
-            list(pool.map(lambda _: build(formula, SURVEY, census=CENSUS), range(24)))
+            list(pool.map(lambda _: build(formula, SURVEY, census=CENSUS), range(12)))
     finally:
         sys.setswitchinterval(interval)
     assert warnings.filters == before

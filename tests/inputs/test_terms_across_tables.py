@@ -1,5 +1,6 @@
 """A term means the same in the survey and in the census, or it is an error."""
 
+import math
 import pickle
 
 import numpy as np
@@ -21,6 +22,10 @@ def above_median(z):
 def hidden_median(z):
     values = np.asarray(z)
     return values >= np.sort(values)[len(values) // 2]
+
+
+def applied_median(z):
+    return z.apply(lambda value: value > z.median())
 
 
 def winsorised(z):
@@ -64,7 +69,7 @@ POOLED = [
     "pd.cut(z, 3, labels=False)",
     "z.shift(1, fill_value=0)",
     "z.groupby(x).transform('mean')",
-    "z.apply(lambda v: v > z.median())",
+    "applied_median(z)",
     "school.map(school.value_counts())",
     "pd.factorize(school)[0]",
     "fips.astype('category').cat.codes",
@@ -81,7 +86,7 @@ BY_ROW = [
     "looped(z)",
     "special.expit(z)",
     "stats.norm.cdf(z, 4)",
-    "z.apply(lambda v: v**0.5)",
+    "z.apply(math.sqrt)",
     "np.maximum(z, x)",
     "np.column_stack([z, x]).max(axis=1)",
     "np.select([z < 3, z < 5], [1, 2], 4)",
@@ -93,6 +98,11 @@ BY_ROW = [
 ]
 
 
+def area_level(term):
+    table = SURVEY.assign(v=1.0)
+    return sae.FayHerriot.from_formula(f"y ~ {term}", table, sampling_var="v", eval_env=NAMES).fit()
+
+
 def released(results):
     """Return results whose terms lack the types of their columns, as in the first saved files."""
     for factor in results.model._data.sample.design.factors:
@@ -102,7 +112,7 @@ def released(results):
 
 @pytest.mark.parametrize("term", POOLED)
 def test_a_term_that_pools_rows_fits_but_does_not_carry(term):
-    results = build(f"y ~ {term}", SURVEY, eval_env=NAMES).fit()
+    results = area_level(term)
     for table in (CENSUS, CENSUS[:1]):
         with pytest.raises(sae.InputError, match="depends on all the rows"):
             results.predict(table)
@@ -131,9 +141,9 @@ def test_a_term_by_row_gives_what_its_column_would(term):
 
 @pytest.mark.parametrize("term", ["I(z >= z.median())", "hidden_median(z)", "school.cat.codes"])
 def test_a_fit_saved_without_types_refuses_too(term):
-    results = released(build(f"y ~ {term}", SURVEY, eval_env=NAMES).fit())
+    results = released(area_level(term))
     with pytest.raises(sae.InputError, match="depends on all the rows"):
-        results.predict(CENSUS.drop_duplicates("area"))
+        results.predict(CENSUS)
 
 
 def ordered(table, order=SCHOOLING):
