@@ -69,8 +69,13 @@ def show(value: Any) -> str:
 def _whole(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_whole, value))
-    is_whole = isinstance(value, (float, np.floating)) and abs(value) < 1e15 and value % 1 == 0
-    return int(value) if is_whole else value
+    if (
+        isinstance(value, (float, np.floating))
+        and float(value).is_integer()
+        and -1e15 < value < 1e15
+    ):
+        return int(value)
+    return value
 
 
 def listing(values: Any, noun: str = "") -> str:

@@ -31,7 +31,7 @@ def differing(first: Array, second: Array, scale: float = 0.0) -> Array:
     if first.dtype != object and second.dtype != object:
         same = np.isclose(first, second, rtol=1e-12, atol=1e-9 * scale, equal_nan=True)
     else:
-        first, second = (np.where(pd.isna(v), None, v) for v in (first, second))
+        first, second = (np.where(pd.isna(v), np.array(None), v) for v in (first, second))
         same = first == second
     return np.asarray(~same.all(axis=1))
 

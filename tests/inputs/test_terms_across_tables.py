@@ -54,6 +54,7 @@ def looped(z):
 
 NAMES = {
     **globals(),
+    "math": math,
     "special": special,
     "stats": stats,
     "years": dict(zip(SCHOOLING, (0, 6, 12, 16), strict=True)),

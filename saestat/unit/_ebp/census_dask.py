@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from threading import Lock
 from typing import Any, NamedTuple
@@ -230,7 +231,9 @@ class Partitioned:
         return np.asarray(sum(results))
 
     def _verify(self, checksums: Sequence[tuple[Array, Array]]) -> None:
-        sums, products = (sum(pieces) for pieces in zip(*checksums, strict=True))
+        sums, products = (
+            functools.reduce(np.add, pieces) for pieces in zip(*checksums, strict=True)
+        )
         # Rounding is relative to the size of the terms, which the sums of squares show.
         length = np.sqrt(np.diag(products))
         typical = length[: sums.shape[1] - 2] / np.sqrt(len(sums))

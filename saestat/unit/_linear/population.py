@@ -119,7 +119,7 @@ class Population(Record):
         means = [
             design.build_means(frame, varying, in_labels(labels), what) for design in self._designs
         ]
-        wanted = {}
+        wanted: dict[Any, Quantity] = {}
         for design in self._designs:
             wanted |= dict.fromkeys(design.names, Quantity()) | design.quantities
         screen_table(frame, wanted, in_labels(labels), what)
