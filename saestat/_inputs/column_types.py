@@ -196,7 +196,8 @@ class ColumnType(Record):
         if new and textual and values.dtype.kind in "iufbM":
             raise InputError(
                 f"{show(name)} holds text in the sample, but {listing(new)} in {columns.what}. "
-                f"Read it in the same way in every table: pass dtype=str to read_csv, or {UNLABEL}."
+                f"Read it in the same way in every table: pass dtype={{{show(name)}: str}} to "
+                f"read_csv, or {UNLABEL}."
             )
         position[position < 0] = len(known) + np.arange(len(new))
         labels = [*new, *known] if new_first else [*known, *new]
