@@ -128,7 +128,7 @@ def spelling_key(label: Any) -> Any:
     """Return what is left of a label without case, padding, leading zeros or type."""
     if isinstance(label, tuple):
         return "\0".join(map(spelling_key, label))
-    text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split())
+    text = " ".join(unicodedata.normalize("NFKC", as_text(label).strip("\0")).casefold().split())
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 

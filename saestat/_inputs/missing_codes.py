@@ -79,7 +79,7 @@ def code_digits(value: float) -> int:
     if not math.isfinite(size) or size < 1:
         return 0
     if size < 10 and size % 1 == 0:
-        return int(value < 0 or size >= 7)
+        return int(value < 0 or size >= 8)
     if _written_as_code(size) or size >= _HUGE or size in (1e8, 1e9, 1e10):
         return int(math.log10(size)) + 1
     root = round(math.sqrt(size), 2)
@@ -102,7 +102,7 @@ def _stands_apart(code: float, count: float, rest: Tally, sign: int) -> bool:
             return True
         # A scale such as 1 to 5 ends at a cliff; a count thins out.
         cliff = counts[-1] >= max(10, 0.05 * total) and code >= 7 and code - top >= 3
-        return bool(cliff and (only_negative or (sign > 0 and code >= 8 and top % 1 == 0)))
+        return bool(cliff and (only_negative or (sign > 0 and top % 1 == 0)))
     if only_negative and code > 0:
         return bool(digits > 2 or total >= 20 or code > top - values[0])
     centre = median if median < top else values[0]
@@ -184,7 +184,9 @@ def warn_of_codes(
     low, high = column.min(), column.max()
     if np.isnan(low):
         low, high = np.fmin.reduce(column), np.fmax.reduce(column)
-    if (low < 0 and code_digits(low)) or code_digits(high):
+    # The two ends spare nearly every column its sort. An 8 or 9 cannot stand apart from a 7.
+    high_suspect = code_digits(high) and (high > 9 or not (column == 7).any())
+    if high_suspect or (low < 0 and code_digits(low)):
         codes = [code for code in suspects(Tally.of(column), span) if abs(code) not in handled]
         if codes:
             _report(codes, name, where(np.isin(column, codes)), what)

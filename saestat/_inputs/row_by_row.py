@@ -29,6 +29,8 @@ def differing(first: Array, second: Array, scale: float = 0.0) -> Array:
     if first.shape != second.shape:
         return np.ones(len(first), dtype=bool)
     if first.dtype != object and second.dtype != object:
+        if np.array_equal(first, second):
+            return np.zeros(len(first), dtype=bool)
         same = np.isclose(first, second, rtol=1e-12, atol=1e-9 * scale, equal_nan=True)
     else:
         first, second = (np.where(pd.isna(v), np.array(None), v) for v in (first, second))
@@ -42,23 +44,32 @@ def _pieces(whole: Array, inputs: Sequence[pd.Series]) -> list[Array]:
     These are all distinct rows, one at a time, if there are few. Otherwise they are the rows at
     the ends of each input and across the term's values, and then all rows in sorted blocks.
     """
-    key = np.zeros(len(whole), dtype=np.int64)
-    for column in inputs:
-        codes, values = pd.factorize(column)
-        key = pd.factorize(key * (len(values) + 1) + codes)[0]
     output = whole[:, 0] if whole.dtype != object else pd.factorize(whole[:, 0])[0]
-    order = np.argsort(output, kind="stable")
-    steps = order[np.r_[True, output[order][1:] != output[order][:-1]]]
+    order = np.argsort(output)
+    ordered = output[order]
+    steps = order[np.r_[True, ordered[1:] != ordered[:-1]]]
     spread = [rows[np.linspace(0, len(rows) - 1, 12).astype(np.intp)] for rows in (steps, order)]
-    if key.max() < MOST_ALONE:
+    distinct = _distinct_rows(inputs, len(whole))
+    if distinct is not None:
         # Equal rows may differ in value too, as in a running count.
-        alone = np.r_[np.unique(key, return_index=True)[1], spread[0]]
-        blocks = []
-    else:
-        numbers = [column.to_numpy() for column in inputs if column.dtype == np.float64]
-        ends = [[column.argmin(), column.argmax()] for column in numbers]
-        alone, blocks = np.concatenate([*spread, *ends]), np.array_split(order, _BLOCKS)
-    return [*np.unique(alone)[:, None], *blocks]
+        return list(np.unique(np.r_[distinct, spread[0]])[:, None])
+    numbers = [column.to_numpy() for column in inputs if column.dtype == np.float64]
+    ends = [[column.argmin(), column.argmax()] for column in numbers]
+    return [*np.unique(np.concatenate([*spread, *ends]))[:, None], *np.array_split(order, _BLOCKS)]
+
+
+def _distinct_rows(inputs: Sequence[pd.Series], rows: int) -> Array | None:
+    """Return the position of each distinct row, or None if there are many."""
+    for length in (min(rows, 1000), rows):
+        key = np.zeros(length, dtype=np.int64)
+        for column in inputs:
+            codes, values = pd.factorize(column.iloc[:length])
+            key = pd.factorize(key * (len(values) + 1) + codes)[0]
+        if key.max() >= MOST_ALONE:
+            return None
+    place = np.zeros(key.max() + 1, dtype=np.intp)
+    place[key] = np.arange(rows)
+    return place
 
 
 def holds_row_by_row(

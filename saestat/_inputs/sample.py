@@ -346,7 +346,9 @@ def drop_incomplete(
             warn(f"Dropped {zero.sum():,} of {len(frame):,} rows for a zero weight: {where(zero)}.")
         keep &= ~zero
     if not keep.any():
+        empty = [name for name, mask in holes.items() if mask.all()]
         raise InputError(
             "No rows are left once those with missing values or zero weight are dropped."
+            + (f" There is no value in {listing(empty, 'column')}." if empty else "")
         )
     return keep
