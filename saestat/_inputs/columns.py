@@ -195,7 +195,7 @@ def to_numbers(
     if len(values) and holds_dates(values):
         raise dates_error(name, values[0])
     if len(values) and values.dtype.kind not in "iufb":
-        raise text_error(name, codes, values, where, labelled=labelled)
+        raise text_error(name, *categories(column), where, labelled=labelled)
     return np.append(np.asarray(values, dtype=float), np.nan)[codes]
 
 

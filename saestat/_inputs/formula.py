@@ -242,7 +242,7 @@ class Factor(Record):
         asked = box is not None or truth or (declared and plain is None)
         if screen and not asked and len(values):
             dtype = given.dtype if declared else None
-            screen_factor(label, self.name, codes, values, dtype, columns.where)
+            screen_factor(label, self.name, column, dtype, columns.where)
         values = whole_labels(values)
         if box is None or box.levels is None:
             return Levels(codes, values, getattr(box, "contrast", None))

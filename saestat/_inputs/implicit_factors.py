@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._numerics.record import Array
 from ..exceptions import InputError
-from .columns import dates_error, holds_dates
+from .columns import categories, dates_error, holds_dates, keep_categories
 from .messages import Where, show, warn
 from .text import MARKERS, UNLABEL, as_text, looks_numeric, text_error
 
@@ -22,13 +22,12 @@ _DATE = re.compile(
 _BANDS = 6
 
 
-def screen_factor(
-    name: Any, term: str, codes: Array, values: pd.Index, dtype: Any, where: Where
-) -> None:
+def screen_factor(name: Any, term: str, column: pd.Series, dtype: Any, where: Where) -> None:
     """Raise or warn if a factor's levels are numbers or dates in disguise.
 
     `dtype` is the column's own, if it came as categories, and otherwise None.
     """
+    codes, values = keep_categories(*categories(column))
     cells = values.tolist()
     confirm = f"write C({term}) to confirm that it is a factor"
     if holds_dates(values):
@@ -43,7 +42,7 @@ def screen_factor(
         )
     elif dtype is None:
         if looks_numeric(codes, values):
-            raise text_error(name, codes, values, where, term)
+            raise text_error(name, *categories(column), where, term)
     else:
         _screen_categories(name, term, codes, values, dtype, where)
 

@@ -138,13 +138,12 @@ def text_error(
     `factor` is the term, if it could be meant as a factor. `labelled` says that the column
     came as categories, as one with value labels does.
     """
-    cells = values[np.unique(codes[codes >= 0])].tolist()
-    if labelled and not all(isinstance(cell, str) for cell in values.tolist()):
-        cells = values.tolist() if all(map(is_number, cells)) else cells
+    # The remedy must also mend the rows that were dropped, whose values are still categories.
+    cells = values.tolist()
     words = [cell for cell in cells if not is_number(cell)]
     marked = [cell for cell in cells if re.search(r"[^-\d.]", as_text(cell))]
     cell = (words or marked or cells)[0]
-    rows = codes == values.tolist().index(cell)
+    rows = codes == cells.index(cell)
     place = f" ({where(rows)})" if rows.any() else ""
     other = f"; if it is a factor, write C({factor})" if factor else ""
     return InputError(

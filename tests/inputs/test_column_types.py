@@ -180,6 +180,16 @@ def test_the_remedy_for_numbers_as_text_gives_the_numbers(notation, gaps):
         same(mend(code, data, "z")["z"], np.r_[[np.nan] * len(gaps), amounts[len(gaps) :]])
 
 
+def test_the_remedy_also_mends_a_row_that_was_dropped():
+    data = put(SURVEY, "y", np.nan, 0).assign(z=["-", *map(str, AMOUNTS[1:])])
+    (code,) = quoted_code(messages(lambda: build("y ~ z", data))[-1])
+    same(mend(code, data, "z")["z"][1:], AMOUNTS[1:])
+
+
+def test_an_empty_column_is_named():
+    assert "no value in column 'z'" in messages(lambda: build("y ~ z", SURVEY.assign(z=np.nan)))[-1]
+
+
 def test_an_ambiguous_comma_gets_both_remedies():
     data = SURVEY.assign(z=SURVEY["x"].map("{},250".format))
     decimal, thousands = quoted_code(only_message("y ~ z", data))
