@@ -205,13 +205,20 @@ def warn_of_codes_in_pieces(
     codes = [code for code in suspects(tally, span) if abs(code) not in handled]
     if codes:
         areas = [piece.areas[code] for piece in pieces for code in codes if code in piece.areas]
-        _report(codes, name, listing(areas[0].append(areas[1:]).unique(), "area"), what)
+        rows = int(tally.counts[np.isin(tally.values, codes)].sum())
+        place = census_rows(rows, listing(areas[0].append(areas[1:]).unique(), "area"))
+        _report(codes, name, place, what)
+
+
+def census_rows(rows: int, areas: str) -> str:
+    """Return the place of some rows of a census, whose own labels mean little."""
+    return f"{rows:,} census row(s), in {areas}"
 
 
 def _report(codes: Sequence[float], name: Any, place: str, what: str) -> None:
     shown = ", ".join(repr(int(c)) if c % 1 == 0 and abs(c) < _HUGE else repr(c) for c in codes)
     warn(
-        f"{show(name)} is {shown} in {what} for {place}. That is far from its other values and "
+        f"{show(name)} is {shown} in {what} for {place}, which is far from its other values. It "
         "looks like a code for missing, but is used as a number. If it is a code, correct it, or "
         f"make it missing with `.replace([{shown}], numpy.nan)` and fill in or drop these rows."
     )

@@ -38,7 +38,7 @@ from .labels import (
     whole_labels,
 )
 from .messages import Where, in_labels, listing, show, suggestion, warn
-from .missing_codes import warn_of_codes
+from .missing_codes import census_rows, warn_of_codes
 from .quantities import Quantity, screen_table
 from .sample import without_empty_rows
 
@@ -205,7 +205,10 @@ class Census:
         if self._screened is not None:
             fresh = {name: value for name, value in wanted.items() if name not in self._screened}
             self._screened.update(fresh)
-            screen_table(self.frame, fresh, self.where(), self.what)
+            screen_table(self.frame, fresh, self._counted, self.what)
+
+    def _counted(self, mask: Array) -> str:
+        return census_rows(int(mask.sum()), self.where()(mask))
 
     def chunks(self, design: ModelMatrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of rows with their design matrices."""

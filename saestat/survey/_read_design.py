@@ -11,9 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._inputs.columns import get_column, require_finite, require_positive, to_numbers
+from .._inputs.column_types import Columns
+from .._inputs.columns import (
+    get_column,
+    require_finite,
+    require_positive,
+    to_numbers,
+    without_negligible,
+)
 from .._inputs.design_matrix import learn_design
-from .._inputs.formula import Columns
 from .._inputs.labels import code_areas
 from .._inputs.messages import Where, in_labels, listing, show, warn
 from .._inputs.source import Source
@@ -100,7 +106,8 @@ def read_design(design: SurveyDesign, source: Source) -> DesignData:
 
 def _numbers(source: Source, spec: Any, keyword: str) -> Array:
     name = spec if isinstance(spec, str) else keyword
-    return to_numbers(source.values(spec, keyword), name, in_labels(source.frame.index, "row"))
+    values = to_numbers(source.values(spec, keyword), name, in_labels(source.frame.index, "row"))
+    return without_negligible(values) if keyword == "weights" else values
 
 
 def _nest(outer: Array, inner: Array | None, drawn: Array) -> tuple[Array, Array]:

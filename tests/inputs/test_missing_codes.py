@@ -41,11 +41,14 @@ def test_every_unit_model_names_column_area_and_value(name):
     for column in ("y", "x", *{"w"} & set(UNIT_MODELS[name].values())):
         spoilt = put(SURVEY, column, 999, 61)
         told = messages(lambda: build("y ~ x", spoilt, name, census=CENSUS))  # noqa: B023
-        assert f"'{column}' is 999 in the data for row 61 in area 1." in told[0]
+        assert f"'{column}' is 999 in the data for row 61 in area 1," in told[0]
     census = put(CENSUS, "x", -99, 130)
-    said(lambda: build("y ~ x", SURVEY, name, census=census), "'x' is -99 in the census for area 2")
+    said(
+        lambda: build("y ~ x", SURVEY, name, census=census),
+        "'x' is -99 in the census for 1 .* area 2",
+    )
     results = build("y ~ x", SURVEY, name, census=CENSUS).fit()
-    said(lambda: results.predict(census), "'x' is -99 in exog for area 2")
+    said(lambda: results.predict(census), "'x' is -99 in exog for 1 .* area 2")
 
 
 @pytest.mark.parametrize("column", ["x", "np.log(z)", "N"])
@@ -95,7 +98,10 @@ def test_the_survey_functions():
 def test_a_dask_census_is_judged_as_a_whole():
     census = put(CENSUS, "z", 999, [130, 1100])
     lazy = dd.from_pandas(census, 7)
-    said(lambda: build("y ~ z", SURVEY, "EBP", census=lazy), "'z' is 999 .* areas 2, 18")
+    said(
+        lambda: build("y ~ z", SURVEY, "EBP", census=lazy),
+        "'z' is 999 .* 2 census row.* areas 2, 18",
+    )
     # In the first partition alone, 999 would stand out.
     wide = put(census, "z", np.linspace(500, 1500, 100), list(range(1000, 1100)))
     assert not messages(lambda: build("y ~ z", SURVEY, "EBP", census=dd.from_pandas(wide, 7)))
