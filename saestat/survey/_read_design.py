@@ -22,6 +22,7 @@ from .._inputs.columns import (
 from .._inputs.design_matrix import learn_design
 from .._inputs.labels import code_areas
 from .._inputs.messages import Where, in_labels, listing, show, warn
+from .._inputs.quantities import quantities, screen_table
 from .._inputs.source import Source
 from .._numerics.record import Array
 from ..exceptions import InputError
@@ -241,9 +242,10 @@ def _read_calibration(formula: str, source: Source, weights: Array) -> Calibrati
     # Post-strata make a wide matrix of few distinct rows, so only those are built in full.
     pattern = np.arange(len(rows))
     factors = [factor for term in terms for factor in term]
+    screen_table(pd.DataFrame(columns.clean), quantities(factors), where, "the data")
     if all(f.code is None or re.fullmatch(r"C\(\w+\)", f.name) for f in factors):
         pattern = np.zeros(len(rows), dtype=np.intp)
-        for column in columns.clean.values():
+        for column in columns.raw.values():
             codes, distinct = pd.factorize(column)
             pattern = pd.factorize(pattern * len(distinct) + codes)[0]
         first = np.unique(pattern, return_index=True)[1]

@@ -90,6 +90,9 @@ def test_the_survey_functions():
     said(lambda: sae.FayHerriot.from_survey("y ~ 1", spoilt, area="area"), "'y' is -999")
     direct = put(sae.direct_estimates(SURVEY, "y", area="area"), "var", 9999, 2)
     said(lambda: sae.smooth_variances(direct), "'var' is 9999 in direct for area 2")
+    design = sae.SurveyDesign("w", calibration="x")
+    coded = put(SURVEY, "x", 999, 0)
+    said(lambda: sae.direct_estimates(coded, "y", area="area", design=design), "'x' is 999")
     totals = CENSUS.groupby("area")[["x"]].sum()
     told = messages(lambda: sae.share_weights(put(SURVEY, "x", 99, 0), totals, weights="w"))
     assert "'x' is 99 in the data for row 0" in told[0]
