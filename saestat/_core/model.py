@@ -13,14 +13,14 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from .._inputs.design_matrix import ModelMatrix
-from .._inputs.messages import caller_depth, warn
+from .._inputs.messages import caller_depth
 from .._inputs.population import Areas
 from .._inputs.sample import Sample
 from .._inputs.source import Source
 from .._inputs.threads import one_at_a_time
 from .._numerics.record import Array, Record
 from .._saving import codec
-from .._saving.codec import carries_data
+from .._saving.leftovers import warn_of_leftovers
 from ..exceptions import InputError
 from .docstrings import document_formula
 
@@ -47,6 +47,10 @@ class ModelData(Record, ABC):
     @abstractmethod
     def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> ModelData:
         """Return the input with a smaller design, which holds these columns of the present one."""
+
+    def designs(self) -> list[ModelMatrix]:
+        """Return the design of each of the model's formulas."""
+        return [self.sample.design]
 
     def required_terms(self) -> set[str]:
         """Return the terms that `select` may not drop."""
@@ -130,12 +134,8 @@ class SmallAreaModel(LikelihoodModel, metaclass=ABCMeta):
     def _without_data(self: M) -> M:
         """Return a copy that holds no record of the sample."""
         sample = self._data.sample.replace(rows=None)
-        for factor in sample.design.factors:
-            if any(map(carries_data, factor.objects.values())):
-                warn(
-                    f"A function in the term {factor.name} refers to a table or an array, which "
-                    "is saved with it and may hold records. Compute that column beforehand."
-                )
+        for design in self._data.designs():
+            warn_of_leftovers(design, sample.nobs)
         return self._from_parts(self._data.replace(sample=sample))
 
     def _variance_count(self) -> int:

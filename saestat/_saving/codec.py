@@ -183,14 +183,6 @@ def _restore(version: int, state: Any) -> Any:
 _restore.__module__ = "saestat"
 
 
-def carries_data(value: Any) -> bool:
-    """Tell whether saving an object of a formula would save a table or an array along with it."""
-    if not callable(value) or isinstance(value, Unavailable):
-        return False
-    payload = dump_foreign(value)
-    return any(mark in payload for mark in (b"DataFrame", b"Series", b"ndarray", b"_frombuffer"))
-
-
 def save(value: Any, file: File) -> None:
     """Write a pickle; a failure leaves an existing file as it was."""
     payload = pickle.dumps(value, protocol=4)

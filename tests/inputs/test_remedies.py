@@ -171,12 +171,11 @@ def test_following_a_remedy_ends_the_message(words):
     assert messages(mended) == []
 
 
-def test_an_array_of_means_follows_the_order_of_categories_and_says_so():
+def test_an_array_of_means_is_in_sorted_order_whatever_the_order_of_categories():
     survey = SURVEY.assign(area=pd.Categorical(SURVEY["area"], range(19, -1, -1)))
     exog = survey[["x"]].assign(const=1.0)
     model = lambda means: sae.NestedErrorEBLUP(
         survey["y"], exog, area=survey["area"], pop_means=means
     )
-    means = MEANS[["x"]].assign(const=1.0)[::-1]
-    with pytest.warns(sae.DataWarning, match="order of the areas' categories"):
-        same(model(means.to_numpy()).fit().predict(), model(means).fit().predict())
+    means = MEANS[["x"]].assign(const=1.0)
+    same(model(means.to_numpy()).fit().predict(), model(means).fit().predict())

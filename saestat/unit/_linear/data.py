@@ -100,6 +100,11 @@ class UnitData(ModelData):
         rows, columns = ([], []) if self.diagonal else np.triu_indices(q, 1)
         return np.r_[:q, rows].astype(int), np.r_[:q, columns].astype(int)
 
+    def designs(self) -> list[ModelMatrix]:
+        """Return the fixed design, and the random one if it has a formula of its own."""
+        design, random = self.sample.design, self.population.random
+        return [design] if random is None or random.factors is design.factors else [design, random]
+
     def required_terms(self) -> set[str]:
         """Return the terms that have random slopes."""
         random = self.population.random

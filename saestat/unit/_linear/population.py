@@ -13,7 +13,7 @@ from ..._inputs.columns import find_column, require_positive, to_frame
 from ..._inputs.design_matrix import ModelMatrix
 from ..._inputs.labels import area_columns, code_areas, match
 from ..._inputs.levels import Hierarchy, areas_of_clusters
-from ..._inputs.messages import in_labels, listing, warn
+from ..._inputs.messages import in_labels, warn
 from ..._inputs.population import (
     Areas,
     Census,
@@ -210,12 +210,12 @@ def means_frame(data: Any, sample: Sample, what: str) -> pd.DataFrame:
                 "areas, in the sorted order of their labels. Use a DataFrame indexed by area "
                 "otherwise."
             )
-        if not sample.labels.is_monotonic_increasing:
-            warn(
-                f"{what} is an array, so its rows are taken in the order of the areas' categories: "
-                f"{listing(sample.labels)}. A DataFrame indexed by area is joined by label."
-            )
-        frame.index = sample.labels.set_names([name or "area" for name in sample.labels.names])
+        labels = (
+            sample.labels
+            if sample.labels.inferred_type.startswith("mixed-")
+            else sample.labels.sort_values()
+        )
+        frame.index = labels.set_names([name or "area" for name in labels.names])
     elif sample.formula is None and not sample.pandas and numbered:
         frame = table_like(frame.to_numpy(), sample.design.names, None, what).set_axis(frame.index)
     return frame
