@@ -69,7 +69,7 @@ def test_a_run_with_no_success_is_an_error():
 def test_a_warning_is_shown_once():
     with pytest.warns(saestat.DataWarning, match="In some replicates of 'fh'") as caught:
         run({"fh": Estimator(SURVEY, "y ~ x")}, design=UNEVEN)
-    assert len(caught) == 1
+    assert [w.category for w in caught].count(saestat.DataWarning) == 1
 
 
 def noisy(sample, rng):

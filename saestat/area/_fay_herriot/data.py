@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._core.model import ModelData
 from ..._inputs import options
-from ..._inputs.columns import NEGLIGIBLE, get_column, require_finite, require_positive, to_numbers
+from ..._inputs.columns import get_column, require_finite, require_positive, to_numbers
 from ..._inputs.design_matrix import ModelMatrix, basis_of
 from ..._inputs.formula import Factor
 from ..._inputs.labels import index_columns, table_labels
@@ -23,7 +23,7 @@ from ..._inputs.levels import (
     require_distinct_levels,
     with_region_table,
 )
-from ..._inputs.messages import Where, in_labels, warn
+from ..._inputs.messages import in_labels, warn
 from ..._inputs.population import Areas, keep_table, link_areas, positive_by_area, read_table
 from ..._inputs.quantities import Quantity, screen_table
 from ..._inputs.sample import Reader, Rows, without_empty_rows
@@ -32,10 +32,12 @@ from ..._mixed.rows import NestedRows
 from ..._numerics.domain_map import invert_index
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
-from ...exceptions import InputError, MissingDataError
+from ...exceptions import InputError
 from .fit import SampledAreas
 from .measurement_error import CovariateError
 from .regions import region_rows
+from .scale import Direct, model_scale, require_in_range, usable_areas
+from .working import QuasiLikelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,8 @@ class FayHerriotData(ModelData):
         Predicts the self-benchmarking covariate from the others where there is no sample.
     hierarchy : Hierarchy, optional
         The sampled areas' regions.
+    working : bool
+        Whether `sampled` holds working estimates, rather than the transformed direct ones.
     """
 
     areas: Areas
@@ -72,6 +76,7 @@ class FayHerriotData(ModelData):
     naive: bool
     mismeasured: dict[int, str | None]
     fill: Array | None = None
+    working: bool = False
     hierarchy: Hierarchy | None = field(default=None, kw_only=True)
 
     def region_rows(self) -> NestedRows:
@@ -166,20 +171,31 @@ def read_areas(
     transformation: Any = None,
     back_transform: Any = "corrected",
     effective_size: Any = None,
+    linearise_at: Any = None,
     exog_var: Any = None,
     region: Any = None,
     pop_size: Any = None,
+    noise: QuasiLikelihood | None = None,
 ) -> FayHerriotData:
-    """Check the input of a Fay-Herriot model; the keywords are those of `FayHerriot`."""
+    """Check the input of a Fay-Herriot model; the keywords are those of `FayHerriot`.
+
+    With `noise`, which has a size for each row, the variances are only shown.
+    """
     if transformation is not None:
         transformation = options.choice(transformation, "transformation", TRANSFORMATIONS)
     naive = options.choice(back_transform, "back_transform", ("corrected", "naive")) == "naive"
     estimated = options.flag(estimated_var, "estimated_var")
     zero_var = options.choice(zero_var, "zero_var", ("raise", "unsampled", "exact"))
     if transformation is None:
-        options.inapplicable("without a transformation", back_transform=naive or None)
-    if transformation != "arcsine":
-        options.inapplicable("without transformation='arcsine'", effective_size=effective_size)
+        options.inapplicable(
+            "without a transformation", back_transform=naive or None, linearise_at=linearise_at
+        )
+    elif linearise_at is not None:
+        linearise_at = options.choice(linearise_at, "linearise_at", ("direct", "fitted"))
+    if transformation not in ("arcsine", "logit"):
+        options.inapplicable(
+            "without transformation='arcsine' or 'logit'", effective_size=effective_size
+        )
     if sampling_var is not None and sampling_se is not None:
         raise InputError("Give either sampling_var or sampling_se, not both.")
     if sampling_var is None and sampling_se is None and effective_size is None:
@@ -200,24 +216,33 @@ def read_areas(
         "sampling_se": sampling_se,
         "effective_size": effective_size,
     }
+    column = sampling_se if sampling_var is None else sampling_var
+    if transformation and noise is None and _is_smoothed(source.frame, column):
+        linearise_at = linearise_at or "fitted"
+        precision["raw_weight"] = "raw_weight" if "raw_weight" in source.frame else None
     errors = {f"exog_var[{name!r}]": spec for name, spec in (exog_var or {}).items()}
     reader = Reader(source, area, precision | errors | {"sample_size": sample_size}, missing)
     labels = reader.table()
     where, extras = in_labels(labels), reader.extras
     design, x = reader.design()
-    direct = reader.endog()
-    _warn_if_rescaled(reader.response, sampling_se if sampling_var is None else sampling_var)
+    estimate = reader.endog()
+    _warn_if_rescaled(reader.response, column)
     for keyword, values in extras.items():
         require_positive(values, keyword, where, zero=True)
     variance = extras["sampling_se"] ** 2 if sampling_se is not None else extras.get("sampling_var")
-    y, d, variance = _model_scale(
-        direct, variance, extras.get("effective_size"), transformation, where
-    )
-    sampled, d = _usable(direct, y, d, zero_var, transformation, where, reader.refuse)
+    if transformation is not None:
+        require_in_range(estimate, transformation, where)
+    if effective_size is not None:
+        noise = QuasiLikelihood(extras["effective_size"])
+        require_positive(np.where(np.isnan(estimate), np.nan, noise.size), "effective_size", where)
+        variance = estimate * (1 - estimate) / noise.size if variance is None else variance
+    assert variance is not None
+    direct = Direct(estimate, variance, extras.get("sample_size"), extras.get("raw_weight"), noise)
+    sampled, exact = usable_areas(direct, zero_var, transformation, where, reader.refuse)
+    direct = direct.subset(sampled)
 
-    n = extras.get("sample_size")
+    n = direct.n
     if n is not None:
-        n = n[sampled]
         require_finite(n, "sample_size", in_labels(labels[sampled]), "the data")
         least = 2 if estimated else 1
         few = n < least
@@ -228,17 +253,22 @@ def read_areas(
                 "missing."
             )
         n = n.astype(np.int64) if (n == n.round()).all() else n
-    noise = {}
+    covariate_errors = {}
     if exog_var:
         for keyword in errors:
             require_finite(extras[keyword], keyword, where, "the data")
-        noise = {"exog_var": np.column_stack([extras[keyword] for keyword in errors])}
+        covariate_errors = {"exog_var": np.column_stack([extras[keyword] for keyword in errors])}
 
     m, everywhere = int(sampled.sum()), sampled.all()
     sampled_x = x if everywhere else x[sampled]
     basis = _basis(sampled_x, design.names)
+    in_basis = (basis.T @ sampled_x.T).T
+    y, d, working = model_scale(
+        direct, exact, in_basis, transformation, linearise_at, in_labels(labels[sampled])
+    )
+    position = np.where(sampled, np.cumsum(sampled) - 1, -1)
     rows = Rows(
-        y[sampled],
+        y,
         sampled_x,
         reader.index if everywhere else reader.index[sampled],
         np.arange(m),
@@ -250,16 +280,11 @@ def read_areas(
     size = None if pop_size is None else positive_by_area(pop_size, labels, table, "pop_size")
     data = FayHerriotData(
         sample=reader.sample(design, labels if everywhere else labels[sampled], rows),
-        areas=Areas(labels, np.where(sampled, np.cumsum(sampled) - 1, -1), x, table, size, noise),
-        sampled=SampledAreas(
-            (basis.T @ sampled_x.T).T,
-            rows.y,
-            d[sampled],
-            n - 1.0 if estimated and n is not None else None,
-        ),
+        areas=Areas(labels, position, x, table, size, covariate_errors),
+        sampled=SampledAreas(in_basis, rows.y, d, n - 1.0 if estimated and n is not None else None),
         basis=basis,
-        direct=direct[sampled],
-        direct_var=variance[sampled],
+        direct=direct.estimate,
+        direct_var=direct.variance,
         n=n,
         labelled=area is not None,
         transformation=transformation,
@@ -268,11 +293,18 @@ def read_areas(
             _mismeasured_column(design, k): v if isinstance(v, str) else None
             for k, v in (exog_var or {}).items()
         },
+        working=working,
     )
     if region is None:
         return data
     columns = level_columns(source, region=region)["region"]
     return data.with_regions([column.iloc[reader.rows] for column in columns])
+
+
+def _is_smoothed(frame: pd.DataFrame, errors: Any) -> bool:
+    """Tell whether the sampling errors are a column that `smooth_variances` made."""
+    column = getattr(errors, "name", errors)
+    return isinstance(column, str) and column in ("var", "se") and "raw_var" in frame
 
 
 def _warn_if_rescaled(response: Factor, errors: Any) -> None:
@@ -287,85 +319,6 @@ def _warn_if_rescaled(response: Factor, errors: Any) -> None:
             f"{column!r} are used as they are, and must be on that scale. If they are, make the "
             "response a column too; if not, convert them or use transformation=."
         )
-
-
-def _model_scale(
-    direct: Array,
-    variance: Array | None,
-    size: Array | None,
-    transformation: str | None,
-    where: Where,
-) -> tuple[Array, Array, Array]:
-    """Return the estimates and variances on the model's scale, and the original variances."""
-    if transformation is None:
-        assert variance is not None
-        return direct, variance, variance
-    low, high = TRANSFORMATIONS[transformation].bounds
-    if ((direct < low) | (direct > high)).any():
-        raise InputError(
-            f"transformation={transformation!r} needs direct estimates between {low:g} and "
-            f"{high:g}, unlike those of {where((direct < low) | (direct > high))}."
-            + (" Give rates as fractions, not percentages." if high == 1 else "")
-        )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        y = TRANSFORMATIONS[transformation].forward(direct)
-        if size is not None:
-            require_positive(np.where(np.isnan(direct), np.nan, size), "effective_size", where)
-            return y, 0.25 / size, direct * (1 - direct) / size if variance is None else variance
-        assert variance is not None
-        return (
-            y,
-            np.where(
-                variance == 0, 0, variance * TRANSFORMATIONS[transformation].derivative(direct) ** 2
-            ),
-            variance,
-        )
-
-
-def _usable(
-    direct: Array,
-    y: Array,
-    d: Array,
-    zero_var: str,
-    transformation: str | None,
-    where: Where,
-    refuse: bool,
-) -> tuple[Array, Array]:
-    """Return which areas count as sampled, and their variances with disguised zeros as zeros."""
-    sampled = ~np.isnan(direct)
-    lacking = sampled & np.isnan(d)
-    if lacking.any():
-        problem = f"The sampling variance is missing for {where(lacking)}"
-        if refuse:
-            raise MissingDataError(f"{problem}. smooth_variances() can fill it in.")
-        warn(f"{problem}, so these count as unsampled. smooth_variances() can fill it in.")
-        sampled &= ~lacking
-    positive = d[sampled & (d > 0) & np.isfinite(d)]
-    typical = positive.max(initial=0)
-    if len(positive) and positive.min() <= NEGLIGIBLE * typical:
-        typical = np.quantile(positive, 0.75, method="higher")
-    zero = sampled & (d <= NEGLIGIBLE * typical)
-    if zero_var == "unsampled":
-        sampled &= ~zero
-    edge = sampled & (
-        np.isinf(y) | np.isinf(d) | (zero & (transformation == "arcsine") & np.isin(direct, (0, 1)))
-    )
-    if edge.any():
-        raise InputError(
-            f"transformation={transformation!r} cannot take the direct estimate "
-            f"{direct[edge][0]:g} of {where(edge)}. For rates use transformation='arcsine' with "
-            "effective_size; otherwise set these estimates to missing, so that the areas count as "
-            "unsampled."
-        )
-    if zero.any() and zero_var == "raise":
-        raise InputError(
-            f"The sampling variance is zero for {where(zero)}, which usually means that it could "
-            "not be estimated. Use smooth_variances(); or zero_var='unsampled' to ignore these "
-            "estimates; or zero_var='exact' if they truly have no sampling error."
-        )
-    if not (sampled & ~zero).any():
-        raise InputError("No area has a direct estimate with a positive sampling variance.")
-    return sampled, np.where(zero, 0, d)
 
 
 def _mismeasured_column(design: ModelMatrix, name: Any) -> int:

@@ -59,7 +59,13 @@ class FayHerriot(SmallAreaModel):
     back_transform : {"corrected", "naive"}
         Return the conditional mean on the original scale, or the plain inverse.
     effective_size : str, Series or array_like, optional
-        With the arcsine, gives the variance 1 / (4 effective_size), also for rates of 0 and 1.
+        With the arcsine or the logit, gives a rate p the variance p (1 - p) / effective_size.
+        Rates of 0 and 1 then need no variance of their own.
+    linearise_at : {None, "direct", "fitted"}
+        "direct" transforms each direct estimate, and its variance by the delta method. That is
+        biased when the estimates are noisy; "fitted" is not, and takes estimates of 0 and 1.
+        The default is "fitted" if there are such estimates or the table comes from
+        `smooth_variances`; otherwise "direct", with a warning if its bias exceeds 3%.
     exog_var : dict, optional
         The error variances of covariates that are themselves estimates, as
         ``{"x": "x_var"}``. The estimator is then that of Ybarra and Lohr (2008).
@@ -104,6 +110,7 @@ class FayHerriot(SmallAreaModel):
         transformation: str | None = None,
         back_transform: str = "corrected",
         effective_size: Any = None,
+        linearise_at: str | None = None,
         exog_var: dict[str, Any] | None = None,
         missing: str = "drop",
     ) -> None:
@@ -112,7 +119,7 @@ class FayHerriot(SmallAreaModel):
             region=region, pop_size=pop_size,
             sampling_se=sampling_se, sample_size=sample_size, estimated_var=estimated_var,
             zero_var=zero_var, transformation=transformation, back_transform=back_transform,
-            effective_size=effective_size, exog_var=exog_var,
+            effective_size=effective_size, linearise_at=linearise_at, exog_var=exog_var,
         )  # fmt: skip
         self._attach(data)
 
@@ -124,7 +131,8 @@ class FayHerriot(SmallAreaModel):
         region: Any = None, pop_size: Any = None,
         estimated_var: bool = False, zero_var: str = "raise", transformation: str | None = None,
         back_transform: str = "corrected", effective_size: Any = None,
-        exog_var: dict[str, Any] | None = None, missing: str = "drop", eval_env: Any = 0,
+        linearise_at: str | None = None, exog_var: dict[str, Any] | None = None,
+        missing: str = "drop", eval_env: Any = 0,
     ) -> FayHerriot:  # fmt: skip
         return cls._from_table(locals())
 
@@ -169,11 +177,13 @@ class FayHerriot(SmallAreaModel):
             A row for each area to predict, with its label and its covariates.
         region : str or list of str, optional
             As in the class: a column of `covariates`. It needs `smooth`.
-        smooth : {None, "gvf", "pooled", "deff"}
-            A method of `smooth_variances`. Without it the variances count as estimated, so
-            the MSE includes g4, and areas of one unit count as unsampled.
+        smooth : {None, "auto", "gvf", "pooled", "deff"}
+            A method of `smooth_variances`; **use "auto"**. Without it the variances count as
+            estimated, so the MSE includes g4, and areas within one PSU count as unsampled.
+            The arcsine always uses "auto", and shows the unsmoothed ``direct_se``.
         zero_var, transformation, back_transform, exog_var
-            As in the class. The arcsine uses the effective sample sizes.
+            As in the class. A transformation is linearised at the fitted values, and keeps
+            the areas with no cases.
         eval_env : int or dict
             As in `from_formula`.
 
@@ -181,10 +191,10 @@ class FayHerriot(SmallAreaModel):
         -------
         FayHerriot
 
-        Notes
+        Warns
         -----
-        With unsmoothed variances, normal intervals are too short. Use
-        ``conf_int(which="areas", method="t")`` or ``get_prediction(interval="t")``.
+        InferenceWarning
+            If unsmoothed variances have few degrees of freedom, or move with their estimates.
         """
         checked = read_survey(
             Source.of_table(data, formula, environment=caller_variables(eval_env)),

@@ -91,6 +91,7 @@ class AreaResults(SmallAreaResults):
         details = {
             "Target": "area mean",
             "Transformation": f"{scale}, naive" if data.naive else scale,
+            "Linearised at": "fitted values" if data.working else "",
             "Self-benchmark": (self._state.self_benchmark or "").upper(),
             "Variances": "" if data.sampled.df is None else "estimated",
         }

@@ -47,7 +47,7 @@ class SpatialFayHerriot(SmallAreaModel):
         An area without neighbours is an island, and its effect is u alone.
     sampling_var, sampling_se, area, sample_size, zero_var, missing
         As in `FayHerriot`.
-    transformation, back_transform, effective_size
+    transformation, back_transform, effective_size, linearise_at
         As in `FayHerriot`.
 
     See Also
@@ -89,6 +89,7 @@ class SpatialFayHerriot(SmallAreaModel):
         transformation: str | None = None,
         back_transform: str = "corrected",
         effective_size: Any = None,
+        linearise_at: str | None = None,
         missing: str = "drop",
     ) -> None:
         if neighbours is None:
@@ -97,7 +98,7 @@ class SpatialFayHerriot(SmallAreaModel):
             Source.of_arrays(endog, exog), area=area, missing=missing, sampling_var=sampling_var,
             sampling_se=sampling_se, sample_size=sample_size, zero_var=zero_var,
             transformation=transformation, back_transform=back_transform,
-            effective_size=effective_size,
+            effective_size=effective_size, linearise_at=linearise_at,
         )  # fmt: skip
         w = read_neighbours(neighbours, data.areas.labels)
         weights = SpatialWeights(
@@ -112,8 +113,8 @@ class SpatialFayHerriot(SmallAreaModel):
         cls, formula: str, data: Any, subset: Any = None, *, neighbours: Any = None,
         sampling_var: Any = None, sampling_se: Any = None, area: Any = None,
         sample_size: Any = None, zero_var: str = "raise", transformation: str | None = None,
-        back_transform: str = "corrected", effective_size: Any = None, missing: str = "drop",
-        eval_env: Any = 0,
+        back_transform: str = "corrected", effective_size: Any = None,
+        linearise_at: str | None = None, missing: str = "drop", eval_env: Any = 0,
     ) -> SpatialFayHerriot:  # fmt: skip
         return cls._from_table(locals())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from ..._inputs.source import Source
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._direct import variance_columns
+from .auto import NoisyVariances, clustered_sizes
 from .fit import average_design_effect, pooled_variance, variance_function
 
-SMOOTHERS = ("gvf", "pooled", "deff")
+SMOOTHERS = ("auto", "gvf", "pooled", "deff")
+_FULL_COUNT = 1e15
 
 
 @options.strict
@@ -34,7 +37,10 @@ def smooth_variances(
     direct : DataFrame
         A table like that of `direct_estimates`, with ``var`` and ``n``. It may hold further
         columns, and rows without a sample.
-    method : {"gvf", "pooled", "deff"}
+    method : {"gvf", "auto", "pooled", "deff"}
+        - "auto", which we recommend: each variance is shrunk toward a pooled one, the further
+          the fewer its degrees of freedom and the more it moves with its estimate. It needs
+          ``estimate``, and uses ``effective_size`` and ``df`` where the table has them.
         - "gvf": a generalised variance function, the regression of log variance on `formula`,
           corrected for the bias of the logarithm.
         - "pooled": one unit variance for all areas, over ``effective_size`` or else ``n``.
@@ -49,22 +55,21 @@ def smooth_variances(
     -------
     DataFrame
         A copy with smooth ``var``, ``se`` and ``cv``, and the former variances as ``raw_var``.
+        "auto" adds ``raw_weight``, the weight that each of those got.
 
     Examples
     --------
     >>> from saestat import datasets, direct_estimates, smooth_variances
     >>> survey, census = datasets.make_survey()
     >>> direct = direct_estimates(survey, "income", area="area", weights="weight")
-    >>> bool((smooth_variances(direct)["var"] > 0).all())
+    >>> bool((smooth_variances(direct, "auto")["var"] > 0).all())
     True
     """
     method, frame = options.choice(method, "method", SMOOTHERS), to_frame(direct, "direct")
     if method != "gvf":
         options.inapplicable(f"to method={method!r}", formula=formula)
 
-    def column(name: str) -> Array:
-        return to_numbers(get_column(frame, name, "direct"), name, in_labels(frame.index))
-
+    column = partial(_column, frame)
     raw, n = column("var"), column("n")
     require_positive(raw, "var", in_labels(frame.index), zero=True)
     require_positive(n, "n", in_labels(frame.index), zero=True)
@@ -78,7 +83,13 @@ def smooth_variances(
         raise InputError("No area has two or more units and a positive variance to smooth from.")
     usable &= variance > 1e-12 * np.quantile(variance[usable], 0.75, method="higher")
 
-    if method == "gvf":
+    more = {"raw_var": raw.copy()}
+    if method == "auto":
+        noisy = noisy_variances(frame[sampled])
+        smooth = noisy.smoothed()
+        more["raw_weight"] = np.full(len(frame), np.nan)
+        more["raw_weight"][sampled] = noisy.trust()
+    elif method == "gvf":
         source = Source.of_table(frame[sampled], environment=caller_variables(eval_env))
         smooth = variance_function(variance, n - 1, _covariates(source, formula, n, usable), usable)
     elif method == "pooled":
@@ -97,7 +108,38 @@ def smooth_variances(
     columns = variance_columns(column("estimate") if "estimate" in frame else 1, values)
     if "estimate" not in frame:
         del columns["cv"]
-    return frame.assign(**columns, raw_var=raw.copy())
+    return frame.assign(**columns, **more)
+
+
+def _column(frame: pd.DataFrame, name: str) -> Array:
+    return to_numbers(get_column(frame, name, "direct"), name, in_labels(frame.index))
+
+
+def noisy_variances(frame: pd.DataFrame) -> NoisyVariances:
+    """Read the sampled areas of a table of `direct_estimates`, or better of `estimate_areas`."""
+    column, where = partial(_column, frame), in_labels(frame.index)
+    estimate, variance, n = column("estimate"), column("var"), column("n")
+    require_finite(estimate, "estimate", where, "direct")
+    size = column("effective_size") if "effective_size" in frame else n
+    df = column("df") if "df" in frame else np.maximum(np.fmin(n, size) - 1, 1)
+    # Both are infinite for an area that was counted in full.
+    require_positive(np.minimum(size, _FULL_COUNT), "effective_size", where)
+    require_positive(np.minimum(df, _FULL_COUNT), "df", where, zero=True)
+    df = np.where(np.isposinf(size), np.inf, df)
+    df = np.where(np.isnan(variance) | np.isnan(df) | ((n < 2) & np.isfinite(df)), 0, df)
+    # Equal values say nothing of the variance, and unless they are 0 or 1 suggest one household.
+    tied = (variance == 0) & np.isfinite(df) & ~np.isin(estimate, (0, 1))
+    df = np.where(tied, 0, df)
+    if not (variance[np.isfinite(df) & (df > 0)] > 0).any():
+        raise InputError("No area has two or more PSUs and a positive variance to smooth from.")
+    if "noise_df" in frame:
+        clusters = np.where(df == 0, 1, np.minimum(column("kish"), _FULL_COUNT))
+        size = clustered_sizes(n, clusters, size * column("expected"), df)
+        variance = variance / np.where(df > 0, column("expected"), 1)
+        df = np.where(df > 0, column("noise_df"), 0)
+    size = np.where(np.isnan(size), n, np.minimum(size, _FULL_COUNT))
+    alone = tied if "noise_df" in frame else df == 0
+    return NoisyVariances(estimate, variance, df, np.where(alone, np.minimum(size, 1), size))
 
 
 def _covariates(source: Source, formula: str | None, n: Array, usable: Array) -> Array:

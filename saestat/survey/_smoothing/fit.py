@@ -39,7 +39,7 @@ def average_design_effect(variance: Array, n: Array, rate: Array, usable: Array)
     return effect * overall * (1 - overall) / n
 
 
-def _inverse_trigamma(value: Array) -> Array:
+def inverse_trigamma(value: Array) -> Array:
     """Solve by Newton's method on the reciprocal, which is nearly linear."""
     root = 0.5 + 1 / value
     for _ in range(_NEWTON_STEPS):
@@ -60,7 +60,7 @@ def shrink_variances_eb(d: Array, quality: Array) -> tuple[Array, Array]:
         return unit / size, df
     logs = np.log(unit * df / 2) - special.digamma(df / 2)
     spread = logs.var(axis=1, ddof=1) - special.polygamma(1, df / 2).mean(axis=1)
-    half = _inverse_trigamma(np.maximum(spread, _LEAST_SPREAD))[:, None]
+    half = inverse_trigamma(np.maximum(spread, _LEAST_SPREAD))[:, None]
     prior = np.exp(logs.mean(axis=1, keepdims=True) + special.digamma(half)) / half
     total = 2 * half + df
     pooled = (2 * half * prior + df * unit) / total

@@ -1,5 +1,7 @@
 """Fay-Herriot straight from a survey."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +9,14 @@ import pytest
 from saestat import (
     DataWarning,
     FayHerriot,
+    InferenceWarning,
     InputError,
+    SurveyDesign,
     datasets,
     direct_estimates,
     smooth_variances,
 )
+from tests.area.fay_herriot.surveys import draw_survey, from_survey
 from tests.helpers.support import close, fit
 
 
@@ -83,3 +88,114 @@ def test_from_survey_for_rates_and_without_covariates(population):
         FayHerriot.from_survey("score ~ urban", survey, area="area")
     with pytest.warns(DataWarning, match="left out"):
         FayHerriot.from_survey("score ~ urban", survey, area="area", covariates=areas[5:])
+
+
+def table_of(model):
+    return fit(model).get_prediction().summary_frame()
+
+
+def test_unsmoothed_variances_warn_of_few_psus_and_of_skewness_only():
+    survey, x, _ = draw_survey(0, psus=(4, 5), units=30)
+    survey["y"] = np.random.default_rng(0).normal(size=len(survey))
+    with pytest.warns(InferenceWarning, match="degrees of freedom.*smooth='auto'"):
+        from_survey(survey, x)
+    with pytest.warns(InferenceWarning, match="move with their estimates.*smooth='auto'"):
+        from_survey(*draw_survey(0, psus=(40, 60))[:2])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        from_survey(survey, x, smooth="auto")
+        from_survey(survey.assign(psu=survey.index), x)
+
+
+def test_auto_counts_psus_rather_than_units():
+    survey, x, _ = draw_survey(1, psus=(3, 9), weight_sd=0.5)
+    # Twenty copies of each unit, as one PSU, hold nothing new.
+    copies = survey.loc[survey.index.repeat(20)].reset_index(drop=True)
+    once, copied = (table_of(from_survey(s, x, smooth="auto")) for s in (survey, copies))
+    close(copied[["estimate", "direct_se"]], once[["estimate", "direct_se"]], 1e-6)
+
+
+@pytest.mark.parametrize("transformation", [None, "log"])
+def test_auto_does_not_trust_one_large_household(transformation):
+    survey, x, _ = draw_survey(2, psus=(8, 12), units=2, icc=1.0)
+    household = survey.iloc[[0] * 12].assign(y=400.0)
+    survey = pd.concat([household, survey[survey["area"] > 0]], ignore_index=True)
+    options = {"smooth": "auto", "transformation": transformation, "lonely_psu": "adjust"}
+    table = table_of(from_survey(survey, x, **options))
+    close(table["direct_se"][0], survey["y"][12:].std(), 0.15)
+    assert table["sampled"].all() and table["estimate"][0] < 200
+
+
+def test_auto_undoes_the_bias_of_variances_from_few_unequal_psus():
+    survey, x, _ = draw_survey(3, areas=2000, psus=(3, 4), weight_sd=1.0)
+    survey["y"] = np.random.default_rng(0).normal(size=len(survey))
+    share = survey["w"] / survey.groupby("area")["w"].transform("sum")
+    variance = table_of(from_survey(survey, x, smooth="auto"))["direct_se"] ** 2
+    close((variance / (share**2).groupby(survey["area"]).sum()).mean(), 1, 0.07)
+
+
+@pytest.mark.parametrize("smooth", [None, "auto", "deff"])
+@pytest.mark.parametrize("transformation", ["log", "logit"])
+@pytest.mark.parametrize("zero_var", ["raise", "unsampled"])
+def test_areas_with_no_cases_are_kept(transformation, smooth, zero_var):
+    survey, x, _ = draw_survey(4, 0.04)
+    options = {"transformation": transformation, "smooth": smooth, "zero_var": zero_var}
+    table = table_of(from_survey(survey, x, **options))
+    assert table["sampled"].all() and (table["direct"] == 0).sum() > 15
+    close(np.average(table["estimate"], weights=table["n"]), survey["y"].mean(), 0.05)
+
+
+def test_no_message_advises_dropping_areas_with_no_cases():
+    survey, x, _ = draw_survey(4, 0.04)
+    with pytest.raises(InputError, match="smooth='auto'") as error:
+        from_survey(survey, x)
+    assert "unsampled" not in str(error.value)
+    with pytest.warns(InferenceWarning, match="no cases.*biases.*smooth='auto'"):
+        from_survey(survey, x, zero_var="unsampled")
+
+
+def test_the_arcsine_shows_the_standard_errors_of_the_design():
+    survey, x, _ = draw_survey(5, 0.3, psus=(4, 9), units=5, icc=0.2, weight_sd=0.3)
+    direct = direct_estimates(survey, "y", area="area", weights="w", strata="area", psu="psu")
+    for smooth in (None, "auto"):
+        table = table_of(from_survey(survey, x, transformation="arcsine", smooth=smooth))
+        close(table["direct_se"], direct["se"])
+    with pytest.raises(InputError, match="smooth cannot apply"):
+        from_survey(survey, x, transformation="arcsine", smooth="gvf")
+
+
+def test_a_missing_income_is_neither_poor_nor_not_poor():
+    survey, x, _ = draw_survey(6)
+    survey.loc[::4, "y"] = np.nan
+    with pytest.warns(DataWarning, match="missing values of 'y'"):
+        table = table_of(from_survey(survey, x, "I(y < 70) ~ x", smooth="auto"))
+    known = survey.dropna()
+    close(table["direct"], (known["y"] < 70).groupby(known["area"]).mean())
+
+
+@pytest.mark.parametrize("transformation", [None, "log"])
+def test_auto_leaves_an_area_that_was_counted_in_full(transformation):
+    survey, covariates, _ = draw_survey(7)
+    drawn = survey.groupby("area")["y"].transform("size")
+    survey["N"] = np.where(survey["area"] == 0, 1, 50) * drawn
+    design = SurveyDesign(strata="area", fpc="N")
+    options = {"smooth": "auto", "zero_var": "exact", "transformation": transformation}
+    table = table_of(
+        FayHerriot.from_survey(
+            "y ~ x", survey, area="area", covariates=covariates, design=design, **options
+        )
+    )
+    close([table["estimate"][0], table["se"][0]], [table["direct"][0], 0], atol=1e-8)
+
+
+def test_a_term_may_share_its_name_with_a_table_of_the_caller():
+    survey, x, _ = draw_survey(8)
+    model = FayHerriot.from_survey("y ~ x", survey, area="area", covariates=x, smooth="auto")
+    close(model.exog[:, 1], x["x"])
+
+
+def test_an_untransformed_rate_warns_when_it_leaves_its_range():
+    survey, x, _ = draw_survey(9, 0.1)
+    survey["y"] &= survey["area"].map(x["x"]) > 0.3
+    with pytest.warns(InferenceWarning, match="out of that range"):
+        table_of(from_survey(survey, x, smooth="auto"))

@@ -32,8 +32,9 @@ def test_transformations_match_a_fit_on_the_transformed_scale(name, rates):
     plain = model(rates.assign(y=forward(rates["y"]), v=variance(rates["y"], rates["v"]))).fit(
         "areml"
     )
-    results = model(rates, transformation=name).fit("areml")
-    naive = model(rates, transformation=name, back_transform="naive").fit("areml")
+    delta = {"transformation": name, "linearise_at": "direct"}
+    results = model(rates, **delta).fit("areml")
+    naive = model(rates, **delta, back_transform="naive").fit("areml")
     z = np.linspace(-9, 9, 60_001)[:, None]
     mass, centre = stats.norm.pdf(z[:, 0]) * 3e-4, plain.predict().to_numpy()
     corrected = mass @ inverse(centre + z * np.sqrt(plain.mse_components()["g1"].to_numpy()))
@@ -50,9 +51,9 @@ def test_transformations_match_a_fit_on_the_transformed_scale(name, rates):
 
 
 def test_arcsine_takes_rates_of_zero_and_one(rates):
-    inner = model(rates, transformation="arcsine").fit("areml").predict()
+    inner = model(rates, transformation="arcsine", linearise_at="direct").fit("areml").predict()
     sized = {"transformation": "arcsine", "sampling_var": None, "effective_size": "n"}
-    close(model(rates, **sized).fit("areml").predict(), inner)
+    close(model(rates, **sized, linearise_at="direct").fit("areml").predict(), inner)
     rates.loc[:1, ["y", "v"]] = [[0, 0], [1, 0]]
     table = model(rates, **sized).fit().get_prediction().summary_frame()
     assert table[["estimate", "ci_lower", "ci_upper"]].stack().between(0, 1).all()
