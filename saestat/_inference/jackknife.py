@@ -28,7 +28,9 @@ def jackknife_mse(predictor: Predictor, plan: ResamplingPlan) -> MSEResult:
     """Return the delete-one-area jackknife MSE of Jiang, Lahiri and Wan (2002).
 
     It is g1 + (m - 1) / m sum_l [(estimate_l - estimate)^2 - (g1_l - g1)], l being the area
-    that the parameters were estimated without.
+    that the parameters were estimated without. The correction of g1 takes the variance as a smooth
+    function of the data, which it is not near zero, and can there cancel the whole MSE. So it
+    may remove no more than g1.
     """
     estimate, leading, m = (
         predictor.estimate(),
@@ -42,4 +44,6 @@ def jackknife_mse(predictor: Predictor, plan: ResamplingPlan) -> MSEResult:
         total, count = total + sums, count + good
     with np.errstate(invalid="ignore"):
         spread, bias = (m - 1) * total / count
-    return bias_corrected(leading + spread, bias)._replace(failed=m - count, tried=m)
+    mse = bias_corrected(leading + spread, bias)
+    least = np.maximum(spread, predictor.least_mse())
+    return mse._replace(values=np.maximum(mse.values, least), failed=m - count, tried=m)

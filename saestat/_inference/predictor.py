@@ -175,6 +175,10 @@ class Predictor(ABC):
         """Return `estimate` and `leading` at parameters fitted without one sampled area."""
         raise ValueError("this estimator has no jackknife")
 
+    def least_mse(self) -> Array | float:
+        """Return a bound below which the jackknife MSE is an artefact of a variance near zero."""
+        return 0.0
+
     def refit_positive(self) -> Predictor:
         """Refit by an adjusted likelihood, so that sigma2_v > 0.
 

@@ -150,12 +150,57 @@ def informative_study(case, populations):
     return study(lambda rng: informative(rng, case), estimators, populations)
 
 
+def reweighted(rng, case, step):
+    """Draw an informative sample, and adjust its weights as a survey office would."""
+    sample, means = informative(rng, case)
+    w, area = sample["w"], sample["area"]
+    size = means["N"].to_numpy()[area]
+    by_area = size / w.groupby(area).transform("sum")
+    if step == "areas":
+        w = w * by_area
+    elif step == "raked":
+        high = sample["x"] > 1
+        for _ in range(5):
+            w = w * means["N"].sum() / 2 / w.groupby(high).transform("sum")
+            w = w * size / w.groupby(area).transform("sum")
+    elif step == "projections":  # sizes that are 3% off the census's, and whole weights
+        w = np.round(w * by_area * np.exp(0.03 * rng.normal(size=AREAS))[area])
+    elif step == "nonresponse":
+        w = w * np.exp(0.25 * rng.normal(size=AREAS))[area]
+    elif step == "regions":
+        w = (
+            w
+            * (w * by_area).groupby(area // 5).transform("sum")
+            / w.groupby(area // 5).transform("sum")
+        )
+    return sample.assign(w=w), means
+
+
+def reweighted_study(case, step, populations):
+    """Compare the adjustments that do and do not ignore the scale of the weights."""
+    models = {
+        "default": {},
+        "shift": {"adjustment": "pfeffermann_sverchkov"},
+        "p": {"function": "p"},
+    }
+
+    def estimators(sample, means, rng):
+        for name, keywords in models.items():
+            results = fitted(saestat.InformativeEBLUP, sample, means, weights="w", **keywords)
+            yield name, results.predict(), results.mse()
+
+    return study(lambda rng: reweighted(rng, case, step), estimators, populations)
+
+
 def main(topic, populations="100"):
     """Print the table of one topic."""
     count = int(populations)
     if topic == "informative":
         cases = ("ignorable", "weak", "strong", "step")
         tables = {case: informative_study(case, count) for case in cases}
+    elif topic == "reweighted":
+        steps = ("areas", "raked", "projections", "nonresponse", "regions")
+        tables = {step: reweighted_study("strong", step, count) for step in steps}
     elif topic == "few":
         tables = {"clean": few_areas_study(count)}
     elif topic == "robust":

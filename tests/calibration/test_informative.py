@@ -14,3 +14,11 @@ def test_gain_over_the_eblup_and_honest_mse(case):
     assert (ours["mse"] < (1.03 if case == "ignorable" else 0.65) * eblup["mse"]).all()
     if case == "strong":
         assert (ours["bias"].abs() < abs(eblup["bias"]) / 5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", ["areas", "raked", "projections", "nonresponse"])
+def test_the_default_is_honest_under_rescaled_weights(step):
+    table = failures.reweighted_study("strong", step, 25)
+    assert 0.85 < table.at["default", "ratio"] < 1.15 and table.at["default", "coverage"] > 0.925
+    assert table.at["p", "coverage"] < 0.9

@@ -36,6 +36,11 @@ class CovariateError(Record):
         return np.sqrt(self.variances) * rng.standard_normal(self.variances.shape) @ self.directions
 
 
+def _least_variance(known: Array) -> float:
+    """Return half the standard error of the estimate of A = 0 (Wang and Fuller 2003)."""
+    return float(np.sqrt(2 * known @ known) / (2 * len(known)))
+
+
 def fit_ybarra_lohr(
     data: SampledAreas, error: CovariateError, *, positive: bool = False
 ) -> AreaFit:
@@ -57,7 +62,7 @@ def fit_ybarra_lohr(
         np.linalg.cholesky(gram)
         shift = np.linalg.solve(gram, (w * y) @ x + excess @ offset)
         resid, known = y - x @ shift, data.sampling_var + error.of_prediction(offset + shift)
-        lowest = np.sqrt(2 * known @ known) / (2 * m) if positive else 0.0
+        lowest = _least_variance(known) if positive else 0.0
         a = max(float((resid**2 - known).sum()) / (m - p), lowest)
         previous, w = w, 1 / np.maximum(a + known, floor)
         change = float(np.abs(w / w.sum() / (previous / previous.sum()) - 1).max())
@@ -119,6 +124,15 @@ class YbarraLohrPredictor(UnbatchedPredictor):
             self.to_domains,
             synthetic=self.synthetic,
         )
+
+    def least_mse(self) -> Array:
+        """Return g1 at an A that the data cannot tell from zero.
+
+        Where every deletion leaves A at zero, the jackknife takes it as known to be zero.
+        """
+        known = self.data.sampling_var + self.error.of_prediction(self.fit.beta[0])
+        unsure = self.fit.replace(sigma2_v=np.array([_least_variance(known)]))
+        return self._predict(unsure, self.x, self.data.y)[1]
 
     def effects(self) -> AreaEffects:
         """Return gamma, and estimate less regression, for each sampled area."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._inputs.columns import (
     find_column,
@@ -26,6 +27,7 @@ from ..._numerics.domain_map import DomainMap
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._linear.data import UnitData, reduce_sample
+from .fit import centred_log_p, with_selection_as_error
 
 # Functions of a unit's weight w, its area's sample size n and its population size; p = 1/(n w).
 FUNCTIONS: dict[str, Callable[[Array, Array, Array], Array]] = {
@@ -37,6 +39,9 @@ FUNCTIONS: dict[str, Callable[[Array, Array, Array], Array]] = {
 }
 KNOWN_MEAN = ("relative", "p")
 NAME = "g(p)"
+_SHIFT = "adjustment='pfeffermann_sverchkov'"
+# How seldom true inverse probabilities may be taken for rescaled ones.
+_CHANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +57,20 @@ class InformativeData(UnitData):
         The user's `function_mean`, if that named a column.
     means : Series or None
         The function's population means, unless they follow from the sizes.
+    centred : bool
+        Whether the weights have been rescaled, so that only their ratios within areas count.
     """
 
     selected: Array
     function: str | None = None
     column: str | None = None
     means: pd.Series | None = None
+    centred: bool = False
+
+    @property
+    def covariates(self) -> Array:
+        """The columns other than the function, in the basis of the numerics."""
+        return np.linalg.inv(self.basis)[:, :-1]
 
     def sizes(self) -> tuple[Array, Array]:
         """Return the sampled areas' sizes by their weights, and as stated or else NaN."""
@@ -105,9 +118,16 @@ class InformativeData(UnitData):
 
     def on(self, plain: UnitData) -> InformativeData:
         """Return a model that lacks the function, with this one's adjustment."""
-        if self.function is not None:
-            plain = with_column(plain, self.function_values(self.function), self.extended)
-        return self.replace(**plain.values())
+        if self.function is None:
+            return self.replace(**plain.values())
+        centred = centred_log_p(plain.units()) if self.centred else None
+        values = self.function_values(self.function) if centred is None else centred
+        data = self.replace(**with_column(plain, values, self.extended).values())
+        if centred is None:
+            return data.replace(centred=False)
+        return data.replace(
+            response=with_selection_as_error(data.layout, data.response, data.covariates)
+        )
 
     def with_terms(self, design: ModelMatrix, columns: list[int], formula: str | None) -> UnitData:
         """Return the model with a smaller design; the function stays."""
@@ -173,9 +193,7 @@ def read_function(
             "The augmented model needs the population: give pop_means with pop_size, or census. "
             "adjustment='pfeffermann_sverchkov' needs no sizes."
         )
-    if function in KNOWN_MEAN:
-        _check_totals(data)
-    else:
+    if function not in KNOWN_MEAN:
         if census is not None and isinstance(weights if mean is None else mean, str):
             means = _census_means(data, function, Census(census, data.sample.labels), mean, weights)
         elif mean is not None:
@@ -207,8 +225,8 @@ def _census_means(
     return pd.Series(np.bincount(census.codes, values) / census.sizes(), census.labels)
 
 
-def _check_totals(data: InformativeData) -> None:
-    """Check that the weights are inverse probabilities, on which the known mean rests."""
+def _wrong_totals(data: InformativeData) -> str | None:
+    """Say how the weights miss the population sizes, if they do; raise if by a factor of two."""
     rows, n = data.sample.require_rows(), data.layout.n
     ratio = np.divide(*data.sizes())
     variance = _spread(rows.extras["weights"], rows.codes).sum() / (n - 1).sum()
@@ -217,23 +235,67 @@ def _check_totals(data: InformativeData) -> None:
     far = np.abs(np.log(ratio)) > 0.05 + noise / 2 + 6 * np.sqrt(noise)
     known = ~np.isnan(ratio)
     overall = float(np.average(ratio[known], weights=n[known]))
-    shifted = abs(np.log(overall)) > 0.02 + 4 * np.sqrt(np.expm1(variance) / n[known].sum())
-    if not (shifted or far.any()):
-        return
-    what = (
-        f"The weights add up to {overall:.3g} times the population sizes"
-        if shifted
-        else f"The weights are far from adding up to the population size in "
-        f"{in_labels(data.sample.labels)(far)}"
-    )
-    message = (
-        f"{what}, which biases the augmented model. They must be the inverse probabilities of "
-        "selection within each area. Rescale them, or use adjustment='pfeffermann_sverchkov', "
-        "which ignores their scale."
-    )
-    if shifted and not 0.5 < overall < 2:
-        raise InputError(message)
-    warn(message)
+    if abs(np.log(overall)) > 0.02 + 4 * np.sqrt(np.expm1(variance) / n[known].sum()):
+        problem = f"The weights add up to {overall:.3g} times the population sizes"
+        if not 0.5 < overall < 2:
+            raise InputError(
+                f"{problem}, which biases the augmented model. They must be the inverse "
+                f"probabilities of selection within each area. Use {_SHIFT}, which ignores their "
+                "scale."
+            )
+        return problem
+    if far.any():
+        where = in_labels(data.sample.labels)(far)
+        return f"The weights are far from adding up to the population size in {where}"
+    return None
+
+
+def _rescaled_by_area(data: InformativeData) -> str | None:
+    """Say whether each area's weights have a factor of their own, as after calibration.
+
+    A sum of inverse probabilities estimates the area's size with the sampling variance
+    (1 - f) n s^2. Calibrated sums vary less, and sums adjusted area by area vary more.
+    """
+    rows, n, (implied, stated) = data.sample.require_rows(), data.layout.n, data.sizes()
+    w, codes, ratio = rows.extras["weights"], rows.codes, implied / stated
+    relative = w / (np.bincount(codes, w) / n)[codes]
+    variance = np.bincount(codes, (relative - 1) ** 2) / np.maximum(n - 1, 1) * (1 - n / stated)
+    used = (n > 1) & (n < stated)
+    if np.sum(variance[used] > 1e-18) < 2:
+        return None
+    logs, n, variance = np.log(ratio[used]), n[used], variance[used]
+    scatter = n @ (logs - np.average(logs, weights=n)) ** 2 / (len(n) - 1) / variance.mean()
+    # Satterthwaite's count, since the weights may vary in only a few of the areas.
+    df = max(variance.sum() ** 2 / (variance @ variance) - 1, 1)
+    if scatter < min(special.chdtri(df, 1 - _CHANCE) / df, 0.5):
+        return "The weights are calibrated to the areas' sizes"
+    if scatter > max(special.chdtri(df, _CHANCE) / df, 2):
+        return "The sums of the weights scatter about the areas' sizes more than sampling explains"
+    return None
+
+
+def check_scale(data: InformativeData) -> InformativeData:
+    """Centre the function if the weights are not the inverse probabilities, or else warn.
+
+    With a factor on an area's weights, g(p) no longer has the mean that it is given, and
+    the error counts neither in the estimate nor in its MSE.
+    """
+    if np.isnan(data.sizes()[1]).all():
+        return data
+    wrong = _wrong_totals(data) if data.function in KNOWN_MEAN else None
+    problem = wrong or _rescaled_by_area(data)
+    if problem is None:
+        return data
+    if data.function != "relative":
+        warn(
+            f"{problem}. Unless the population means of function={data.function!r} allow for "
+            "that, the estimates are biased, and their 95% intervals may cover only three areas "
+            f"in four. The default function and {_SHIFT} ignore the scale of the weights."
+        )
+        return data
+    if wrong:
+        warn(f"{wrong}, so only their ratios within areas are used. Check the sizes.")
+    return data.replace(centred=True)
 
 
 def check_means(data: InformativeData) -> None:

@@ -1,4 +1,4 @@
-"""The bias adjustment of Pfeffermann and Sverchkov (2007) for informative sampling."""
+"""Adjustments for informative sampling that ignore the scale of each area's weights."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from scipy import optimize
 
 from ..._numerics.linalg import dot, indicator_matrix
 from ..._numerics.record import Array, Record
-from .._linear.sufficient_stats import UnitDesign
+from .._linear.sufficient_stats import DesignSums, ResponseSums, UnitDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +75,34 @@ def fit_weights(units: UnitDesign, y: Array) -> WeightModel:
         float(factor * dot(both, both)),
         bool(np.abs(score).max() < 1e-7 * total.sum()),
     )
+
+
+def centred_log_p(units: UnitDesign) -> Array | None:
+    """Return what x leaves of log p within areas, moved to a population mean of 1.
+
+    That mean is the weighted one, pooled over areas. Centring shrinks it by (n - 1) / n, which
+    is undone; for log-normal weights that is exact. None if x leaves nothing.
+    """
+    assert units.weights is not None
+    codes, n, log_w = units.codes, units.layout.n, np.log(units.weights)
+    log_w = log_w - (np.bincount(codes, log_w) / n)[codes]
+    left = -units.split(log_w[None])[2][0]
+    if left @ left <= 1e-12 * (log_w @ log_w):
+        return None
+    w = np.exp(log_w)
+    return 1 + left - w @ left / (w @ (1 - 1 / n)[codes])
+
+
+def with_selection_as_error(
+    layout: DesignSums, response: ResponseSums, covariates: Array
+) -> ResponseSums:
+    """Return the sums with what a centred g(p) explains counted as error.
+
+    Its area means are not known, so that part of the errors stays in the areas' sample means.
+    `covariates` spans the coefficients of the other columns.
+    """
+    others, explained = layout.within @ np.linalg.qr(covariates)[0], response.within[0]
+    vectors, values, _ = np.linalg.svd(others, full_matrices=False)
+    vectors = vectors[:, values > 1e-7]
+    left = explained - vectors @ (explained @ vectors)
+    return response.replace(rss=response.rss + left @ left)

@@ -12,7 +12,15 @@ from .._linear.data import read_units
 from .._linear.fit import LINEAR_METHODS
 from .._linear.fitted import fit_linear
 from .._linear.model import LinearUnitModel
-from .data import FUNCTIONS, KNOWN_MEAN, InformativeData, check_means, read_function, read_selection
+from .data import (
+    FUNCTIONS,
+    KNOWN_MEAN,
+    InformativeData,
+    check_means,
+    check_scale,
+    read_function,
+    read_selection,
+)
 from .fit import fit_weights
 from .results import InformativeEBLUPResults, InformativeState
 
@@ -36,6 +44,7 @@ class InformativeEBLUP(LinearUnitModel):
     function : {"relative", "p", "log", "inverse", "weight"}, optional
         The covariate of the augmented model. With p = 1 / (n * weight) in an area of n
         sampled units out of N, these are N p (the default), p, log p, 1 / p and the weight.
+        If the weights are calibrated, the default takes log p about each area's mean instead.
     function_mean : str or Series, optional
         The population means of the last three: a column of the population, or a Series by
         area. A census with every unit's weight, under the same name, supplies them.
@@ -103,7 +112,8 @@ class InformativeEBLUP(LinearUnitModel):
         )  # fmt: skip
         data = read_selection(plain, source, area, weights)
         if function is not None:
-            data = read_function(data, function, function_mean, census, weights).on(plain)
+            data = read_function(data, function, function_mean, census, weights)
+            data = check_scale(data).on(plain)
             check_means(data)
         self._attach(data)
 

@@ -1,8 +1,8 @@
-"""The bias-adjusted predictor of Pfeffermann and Sverchkov (2007)."""
+"""The predictors that ignore the scale of each area's weights."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +11,18 @@ from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, ErrorCovariance
 from ..._numerics.record import Array
 from .._linear.fit import UnitFit
 from .._linear.predictor import UnitPredictor
-from .._linear.sufficient_stats import ResponseSums
+from .._linear.sufficient_stats import ResponseSums, UnitDesign
+from .fit import with_selection_as_error
+
+
+@dataclass
+class CentredPredictor(UnitPredictor):
+    """The augmented model's EBLUP with a centred g(p); see `with_selection_as_error`."""
+
+    covariates: Array = field(kw_only=True)
+
+    def _reduce(self, units: UnitDesign, y: Array) -> ResponseSums:
+        return with_selection_as_error(units.layout, units.reduce(y[None]), self.covariates)
 
 
 @dataclass

@@ -26,7 +26,7 @@ from .._linear.results import LinearUnitResults, UnitState
 from .data import FUNCTIONS, InformativeData, with_column
 from .fit import WeightModel
 from .plots import plot_functions
-from .predictor import PfeffermannSverchkovPredictor
+from .predictor import CentredPredictor, PfeffermannSverchkovPredictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,8 @@ class InformativeEBLUPResults(LinearUnitResults):
         summary, weights = self._linear.summary(), self._state.weights
         details = {line: text for line, text in summary.details.items() if line != "Survey weights"}
         if weights is None:
-            details["Adjustment"] = f"augmented ({self._data.function})"
+            function = "centred log p" if self._data.centred else self._data.function
+            details["Adjustment"] = f"augmented ({function})"
         else:
             details["Adjustment"] = "Pfeffermann-Sverchkov"
             details["Shift"] = "{:.4g} (se {:.2g})".format(*self.shift)
@@ -74,9 +75,11 @@ class InformativeEBLUPResults(LinearUnitResults):
 
     def _predictor(self, domains: Domains, request: Request) -> Predictor:
         data, state = self._data, self._state
-        if state.weights is None:
+        if state.weights is None and not data.centred:
             return super()._predictor(domains, request)
         fitted = data.layout, data.response, state.method, state.fit, data.target(domains.areas)
+        if data.centred:
+            return CentredPredictor(*fitted, request.which, covariates=data.covariates)
         shift, se = self.shift
         return PfeffermannSverchkovPredictor(*fitted, request.which, shift=shift, shift_var=se**2)
 

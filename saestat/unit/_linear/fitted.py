@@ -22,6 +22,7 @@ from ..._numerics.linalg import dot
 from ..._numerics.profile_likelihood import LARGEST_RATIO, in_user_units
 from ..._numerics.record import Array
 from ...exceptions import InputError
+from .area_level import AreaLevelPredictor
 from .bootstrap import permuted_f_statistics
 from .data import UnitData
 from .fit import UnitFit, UnitMethod, ancova_f_test, at_coefficients, fit_units, unit_loglike
@@ -36,6 +37,10 @@ NO_AREA_VARIANCE = (
 _NO_ERROR_VARIANCE = (
     "The error variance is estimated at zero from the area means, so the estimates are not "
     "shrunk and their MSEs are unreliable. Use level='unit'."
+)
+_NO_VARIANCE_IN_MEANS = (
+    "The area variance is estimated at zero from the area means, so the areas' own data get no "
+    "weight. level='unit' determines it far better."
 )
 _SINGULAR = (
     "cov_re is estimated as singular: a variance is zero or a correlation is 1 or -1. The fit is "
@@ -139,7 +144,7 @@ class LinearFit:
         if values[0] > 1e-13 * values[-1]:
             return None
         if len(values) == 1:
-            return NO_AREA_VARIANCE
+            return _NO_VARIANCE_IN_MEANS if self.method.level == "area" else NO_AREA_VARIANCE
         return _SINGULAR.format("" if self.data.diagonal else " or re_cov='diagonal'")
 
     def summary(self) -> FitSummary:
@@ -202,9 +207,9 @@ class LinearFit:
     def predictor(self, areas: Areas, which: str = "eblup") -> UnitPredictor:
         """Return an estimator for a table of areas; for "direct", the EBLUP."""
         data, which = self.data, "eblup" if which == "direct" else which
-        return UnitPredictor(
-            data.layout, data.response, self.method, self.fit, data.target(areas), which
-        )
+        from_means = self.method.level == "area" and which == "eblup"
+        kind = AreaLevelPredictor if from_means else UnitPredictor
+        return kind(data.layout, data.response, self.method, self.fit, data.target(areas), which)
 
     def direct(self, domains: Domains) -> DirectEstimates:
         """Return the sample means, weighted if there are weights, with their design variances."""

@@ -13,15 +13,17 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._inference.integrated import VariancePosterior
-from ..._inference.predictor import BootstrapSample, Predictor, UnbatchedPredictor
+from ..._inference.predictor import BootstrapSample, UnbatchedPredictor
 from ..._numerics.domain_map import invert_index
 from ..._numerics.linalg import indicator_matrix
 from ..._numerics.optimize_1d import maximise
 from ..._numerics.record import Array, Record
+from ...survey._smoothing.fit import shrink_variances_linear
 from .fit import UnitFit, UnitMethod, fit_units
 from .predictor import Target, UnitPredictor
 from .sufficient_stats import UnitDesign
@@ -112,18 +114,39 @@ def fit_obp(units: UnitDesign, y: Array, areas: SampledTargets) -> UnitFit:
     return UnitFit(beta, cov[None], ratios, sigma2_e, converged, optimizer=run)
 
 
+class ResidualPopulation(NamedTuple):
+    """What the bootstrap draws from.
+
+    Attributes
+    ----------
+    beta : ndarray
+    departure, departure_sd : ndarray
+        The mean and standard deviation, given the sample, of each area's mean of y - x'beta.
+    error_sd : ndarray
+        Each area's standard deviation of the errors.
+    errors : ndarray
+        The standardised residuals within areas.
+    """
+
+    beta: Array
+    departure: Array
+    departure_sd: Array
+    error_sd: Array
+    errors: Array
+
+
 @dataclass
 class OBPPredictor(UnbatchedPredictor):
-    """The OBP, with a bootstrap that resamples residuals within areas.
+    """The OBP, with a bootstrap that resamples residuals.
 
-    Each area keeps its own departure from the regression, shrunk by root gamma so that its
-    square is right on average, and its own spread. So the bootstrap, like the OBP, assumes
-    neither the mean function nor equal variances.
+    Each area keeps its own departure from the regression and its own spread, as far as its
+    units determine them. So the bootstrap, like the OBP, assumes neither the mean function
+    nor equal variances. Taking both as observed would give each area an MSE as noisy as a
+    variance on one or two degrees of freedom, and intervals that cover too seldom.
     """
 
     linear: UnitPredictor
     areas: SampledTargets
-    world: str = "reml"
 
     def __post_init__(self) -> None:
         self.fit, self.block, self.mse_methods = self.linear.fit, 50, ("bootstrap",)
@@ -133,35 +156,39 @@ class OBPPredictor(UnbatchedPredictor):
         return self.linear.estimate()
 
     def variance_posterior(self) -> VariancePosterior | None:
-        """Return the errors at other variances, were the nested-error model to hold."""
-        return self.linear.variance_posterior()
+        """Return the EBLUP's; what the bootstrap MSE has more is added to it."""
+        linear, reml = self.linear, UnitMethod("reml")
+        fit = fit_units(linear.layout, linear.response, reml)
+        return dataclasses.replace(linear, method=reml, fit=fit).variance_posterior()
 
     @cached_property
-    def _population(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Return beta, the areas' departures, residuals by area, and each unit's range of them."""
+    def _population(self) -> ResidualPopulation:
         units, y, layout = self.linear.units, self.linear.y, self.linear.layout
         assert units is not None and y is not None
-        fit, n, codes = (
-            fit_units(layout, self.linear.response, UnitMethod(self.world)),
-            layout.n,
-            units.codes,
-        )
+        # The adjusted likelihood keeps the areas' departures from vanishing.
+        fit = fit_units(layout, self.linear.response, UnitMethod().as_adjusted(layout))
+        n, codes, fraction = layout.n, units.codes, self.areas.fraction
         resid = y - units.x @ fit.beta[0]
         mean, signal = np.bincount(codes, resid) / n, n * fit.ratio[0, 0, 0]
-        gamma = signal / (1 + signal)
-        gamma += self.areas.fraction * (1 - gamma)
-        scaled = (resid - mean[codes]) * np.sqrt(n / np.maximum(n - 1, 1))[codes]
-        pool = scaled[np.argsort(codes, kind="stable")][np.repeat(n > 1, n)]
-        size = np.where(n > 1, n, 0)
-        start, count = np.where(n > 1, np.cumsum(size) - size, 0), np.where(n > 1, n, len(pool))
-        return fit.beta[0], np.sqrt(gamma) * mean, pool, start[codes], count[codes]
+        gamma = fraction + (1 - fraction) * signal / (1 + signal)
+        within, several = resid - mean[codes], n > 1
+        squares = np.bincount(codes, within**2)
+        variance, df = np.zeros(len(n)), n[several] - 1
+        variance[several] = (df + 1) * shrink_variances_linear(squares[several] / df / (df + 1), df)
+        variance[variance == 0] = squares.sum() / df.sum()
+        errors = (within * np.sqrt(n / np.maximum(n - 1, 1) / variance)[codes])[several[codes]]
+        departure_sd = np.sqrt(gamma * (1 - fraction) * variance / n)
+        return ResidualPopulation(
+            fit.beta[0], gamma * mean, departure_sd, np.sqrt(variance), errors / errors.std()
+        )
 
     def replicate_one(self, fit: UnitFit, rng: np.random.Generator) -> BootstrapSample:
-        """Draw one sample from the areas' own residuals, and refit."""
-        linear, (beta, departure, pool, start, count) = self.linear, self._population
-        units, spread = linear.units, linear.to_domains
+        """Draw the areas' departures and one sample of residuals, and refit."""
+        linear, population = self.linear, self._population
+        units, spread, beta = linear.units, linear.to_domains, population.beta
         assert units is not None
-        errors = pool[start + rng.integers(count)]
+        departure = rng.normal(population.departure, population.departure_sd)
+        errors = population.error_sd[units.codes] * rng.choice(population.errors, len(units.codes))
         # Sampling without replacement narrows the sample mean.
         excess = (
             (1 - np.sqrt(1 - self.areas.fraction))
@@ -183,7 +210,3 @@ class OBPPredictor(UnbatchedPredictor):
             refit,
             direct=lambda: spread(response.mean, fill=np.nan),
         )
-
-    def refit_positive(self) -> Predictor:
-        """Return the predictor whose bootstrap world has area effects for certain."""
-        return dataclasses.replace(self, world="areml")

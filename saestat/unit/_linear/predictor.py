@@ -268,6 +268,10 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
         if fit.kurtosis_e is not None:
             refit = self._matched(refit, y)
 
+        def analytic_mse() -> Array:
+            refitted = dataclasses.replace(self, fit=refit, response=response)
+            return refitted.formula_mses("analytic").values
+
         return BootstrapSample(
             self._predict(refit, response),
             truth,
@@ -275,7 +279,7 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
             refit,
             direct=lambda: self.to_domains(response.direct, fill=np.nan),
             leading=lambda: self._known_mse(refit),
-            mse=lambda: self._analytic_mses(refit).values,
+            mse=analytic_mse,
         )
 
     def _matched(self, fit: UnitFit, y: Array) -> UnitFit:
@@ -283,9 +287,13 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
         effects, errors = excess_kurtosis(self.units, y, fit)
         return fit.replace(kurtosis_v=effects, kurtosis_e=errors)
 
+    def _reduce(self, units: UnitDesign, y: Array) -> ResponseSums:
+        """Return the sums of the observed responses, as the model fits them."""
+        return units.reduce(y[None])
+
     def with_units(self, units: UnitDesign, y: Array, *, moments: bool = False) -> UnitPredictor:
         """Return the predictor that draws units; with `moments`, not from the normal."""
-        response = units.reduce(y[None])
+        response = self._reduce(units, y)
         new = dataclasses.replace(self, layout=units.layout, response=response, units=units, y=y)
         if moments:
             new.fit = new._matched(self.fit, y[None])
@@ -297,7 +305,7 @@ class UnitPredictor(BLUPPredictor, BatchPredictor):
         rest, keep = self.units.leave_one_out(area)
         if rest.layout.df < 1:
             raise ArithmeticError("no degrees of freedom are left for the error variance")
-        fit = fit_units(rest.layout, rest.reduce(self.y[None, keep]), self.method, thorough=False)
+        fit = fit_units(rest.layout, self._reduce(rest, self.y[keep]), self.method, thorough=False)
         if not fit.converged[0]:
             raise ArithmeticError("the refit did not converge")
         return self._predict(fit, self.response)[0], self._known_mse(fit)[0]

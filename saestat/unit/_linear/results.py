@@ -325,7 +325,7 @@ class NestedErrorResults(LinearUnitResults):
     least-squares coefficients; or "new_greg", adjusted by the mixed model (Lehtonen and
     Veijanen 1999).
 
-    After ``fit("obp")`` there is no GREG, and the MSE is a bootstrap of the areas' own residuals.
+    After ``fit("obp")`` there is no GREG, and the MSE is a bootstrap of the residuals.
     """
 
     def _fit_summary(self) -> FitSummary:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import saestat
 from saestat import DataWarning, InformativeEBLUP, InputError, NestedErrorEBLUP
 from tests.benchmarks import model_failures as failures
-from tests.helpers.support import close, fit
+from tests.helpers.support import close, fit, ignoring
 
 SHIFT = {"adjustment": "pfeffermann_sverchkov"}
 
@@ -181,6 +181,44 @@ def test_weights_and_means_that_contradict_the_population_are_caught():
         build(sample, means, function="log", function_mean=means["log_p"] + np.log(5))
     with pytest.warns(DataWarning, match="lacks the sampled area 20"):
         assert len(build(sample, means.drop(index=20)).fit().predict()) == 39
+
+
+@pytest.mark.parametrize(
+    ("step", "cause"),
+    [("areas", "calibrated"), ("raked", "calibrated"), ("nonresponse", "scatter")],
+)
+def test_rescaled_weights_shift_the_plain_eblup(step, cause):
+    sample, means = failures.reweighted(np.random.default_rng(0), "strong", step)
+    with ignoring(DataWarning):
+        results, plain = (
+            build(sample, means).fit(),
+            build(sample, means, model=NestedErrorEBLUP).fit(),
+        )
+    assert "centred log p" in str(results.summary())
+    shift = build(sample, means, **SHIFT).fit().shift["estimate"]
+    close(results.predict() - plain.predict(), shift, atol=0.03)
+    close(results.sigma2_e, plain.sigma2_e, 0.01)
+    for method in ("jackknife", "bootstrap"):
+        drawn = {"n_boot": 100, "rng": 0} if method == "bootstrap" else {}
+        close(results.mse(method=method, **drawn).mean(), results.mse().mean(), 0.1)
+    ends = results.conf_int(which="areas", method="bootstrap", n_boot=400, rng=0)
+    close(np.diff(ends).mean(), np.diff(results.conf_int(which="areas")).mean(), 0.1)
+    with pytest.warns(DataWarning, match=f"{cause}.*may cover only"):
+        build(sample, means, function="log", function_mean="log_p")
+
+
+def test_a_centred_function_ignores_each_areas_scale():
+    sample, means = failures.reweighted(np.random.default_rng(0), "strong", "areas")
+    with pytest.warns(DataWarning, match="only their ratios"):
+        scaled = build(sample.assign(w=sample["w"] * (1 + sample["area"] % 2)), means)
+    close(scaled.fit().predict(), build(sample, means).fit().predict())
+
+
+@pytest.mark.parametrize("case", ["strong", "step"])
+def test_true_inverse_probabilities_keep_their_function(case):
+    for seed in range(10):
+        sample, means = failures.informative(np.random.default_rng(seed), case)
+        assert "(relative)" in str(build(sample, means).fit().summary())
 
 
 @both

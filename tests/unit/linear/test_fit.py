@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import optimize
 from statsmodels.tools import numdiff
 
+import saestat
 from saestat import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -15,6 +17,7 @@ from saestat import (
     PseudoEBLUP,
     TwoLevelModel,
 )
+from saestat.unit._linear import area_level
 from saestat.unit._linear import random_slopes as slopes
 from tests.helpers import dense
 from tests.helpers.support import close, fit, ignoring, random_units
@@ -102,7 +105,7 @@ def test_adjusted_likelihood_is_the_dense_maximum(method):
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
-def test_area_level_fit_is_a_mixed_model_of_the_means(method):
+def test_area_level_fit_is_a_mixed_model_of_the_means(method, monkeypatch):
     units, means = random_units(3, 60, sizes=(1, 6), sd_v=0.5)
     model = NestedErrorEBLUP.from_formula(FORMULA, units, area="area", pop_means=means)
     results, table = model.fit(method, level="area"), units.groupby("area").mean()
@@ -116,9 +119,22 @@ def test_area_level_fit_is_a_mixed_model_of_the_means(method):
     weights = d.blup_weights(*at, design(means), ones)
     close(results.predict(), weights @ d.y)
     close(results.predict(which="synthetic"), design(means) @ d.maps(*at)[0] @ d.y)
-    g3, bias, _ = d.estimation_terms(*at, ones, [(0, 0)], restricted)
-    close(results.mse(), np.diag(d.error_cov(*at, weights, ones)) + 2 * g3 - bias, 1e-6)
+    # The posterior mean of the squared error, under a uniform prior on the median gamma.
+    density, squares = [], []
+    for gamma in np.arange(0.5, 100) / 100:
+        ratio = gamma / (1 - gamma) / n.median()
+        resid = sm.WLS(d.y, design(table), 1 / (ratio + 1 / n)).fit()
+        there = np.array([[ratio * resid.scale]]), resid.scale
+        blup = d.blup_weights(*there, design(means), ones)
+        density.append(np.exp(d.loglike(*there, True)))
+        squares.append(np.diag(d.error_cov(*there, blup, ones)) + ((blup - weights) @ d.y) ** 2)
+    with pytest.warns(saestat.InferenceWarning, match="barely tell the two variances apart"):
+        close(results.mse(), np.average(squares, 0, density), 0.01)
     assert results.nobs == 60
+    with monkeypatch.context() as patch:
+        patch.setattr(area_level.AreaLevelPredictor, "_gamma_se", lambda *_: 0.1)
+        g3, bias, _ = d.estimation_terms(*at, ones, [(0, 0)], restricted)
+        close(results.mse(), np.diag(d.error_cov(*at, weights, ones)) + 2 * g3 - bias, 1e-6)
     with pytest.raises(InputError, match="same sample size"):
         NestedErrorEBLUP.from_formula(FORMULA, random_units(0, sizes=(4, 4))[0], area="area").fit(
             level="area"
