@@ -163,7 +163,7 @@ def test_transformed_mse_and_intervals(name):
             theta,
             results.mse(method="double_bootstrap", n_boot=20, rng=rng),
         )
-        yield "interval", results.conf_int(which="areas"), theta
+        yield "interval", results.conf_int(which="areas", method="normal"), theta
 
     means = simulate(250, one)
     honest(means, 0.10, "analytic", "double")

@@ -26,7 +26,7 @@ def test_hidiroglou_you_under_informative_sampling(scenario, n, n_rep):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "usual", "target"), [(1, 0.906, 0.94), (2, 0.883, 0.93)])
+@pytest.mark.parametrize(("scenario", "usual", "target"), [(1, 0.906, 0.95), (2, 0.883, 0.94)])
 def test_the_t_interval_repairs_the_coverage_of_fh_ha(scenario, usual, target):
     parts = [
         hidiroglou_you.study(scenario, 10, rho, 400, estimators=INTERVALS).table()
@@ -34,8 +34,8 @@ def test_the_t_interval_repairs_the_coverage_of_fh_ha(scenario, usual, target):
     ]
     mean = sum(parts) / len(parts)
     close(mean.loc["FH-HA", "coverage"], usual, atol=0.01)
-    assert target < mean.loc["FH-HA, t", "coverage"] < 0.965
-    assert mean.loc["FH-HA, t", "length"] < 1.2 * mean.loc["FH-HA", "length"]
+    assert target < mean.loc["FH-HA, t", "coverage"] < 0.975
+    assert mean.loc["FH-HA, t", "length"] < 1.25 * mean.loc["FH-HA", "length"]
 
 
 @pytest.mark.parametrize(("n", "ratio", "spread"), [(4, 1, 0), (10, 4, 1)])

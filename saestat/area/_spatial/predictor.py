@@ -14,11 +14,11 @@ from ..._numerics.domain_map import DomainMap
 from ..._numerics.linalg import quadratic
 from ..._numerics.record import Array, take
 from ..._numerics.transformations import TRANSFORMATIONS
-from ..._numerics.variance_rule import variance_rule
 from .._fay_herriot.base_predictor import AreaPredictor
 from .._fay_herriot.fit import AreaFit, AreaMethod
 from .fit import SpatialFit, SpatialLikelihood
 from .mse import SpatialBLUP
+from .posterior import node_fits
 
 # The formula for sums of areas needs their whole covariance matrix.
 MOST_SUMMED = 4000
@@ -95,38 +95,26 @@ class SpatialPredictor(AreaPredictor):
         return {name: values[None] for name, values in terms.items()}
 
     def _model_scale_posterior(self) -> VariancePosterior:
-        """Return the errors at other values of A, with rho held as fitted."""
-        data, blup = self.data, self.blup
-        likelihood = SpatialLikelihood(self.areas, data, data.y[None], "reml")
-
-        def solve(a: Array) -> tuple[Array, Array, Array, Array]:
-            return likelihood.solve(a[0], np.full(a.size, blup.rho), np.zeros(a.size, dtype=int))
-
-        def loglike(a: Array) -> Array:
-            _, cov, rss, logdet = solve(a)
-            return (np.linalg.slogdet(cov)[1] - logdet - rss) / 2
-
-        # The prior compares the sampling variances with the effects' own, not the innovations'.
-        typical = np.median(data.sampling_var[~data.exact], keepdims=True)
-        typical /= np.median(blup.prior.inverse_diagonal())
-        nodes, weights = variance_rule(loglike, self.fit.sigma2_v, typical)
-        a, (beta, cov, _, _) = nodes[0], solve(nodes)
-        fits = SpatialFit(a, beta, cov, a >= 0, a < 0, rho=np.full(len(a), blup.rho))
+        """Return the errors at other values of A and rho."""
+        assert isinstance(self.fit, SpatialFit)
+        fits, weights = node_fits(self.areas, self.data, self.fit)
 
         def at(node: int) -> SpatialPredictor:
-            blup = SpatialBLUP(self.areas, data, "reml", fits, node)
+            blup = SpatialBLUP(self.areas, self.data, "reml", fits, node)
             return dataclasses.replace(self, fit=take(fits, [node]), blup=blup, transformation=None)
 
         def shared(node: int) -> tuple[Array, Array]:
             predictor = at(node)
             errors = predictor.errors()
             if errors is None:
-                return self.x - predictor._pull(), cov[node]
+                return self.x - predictor._pull(), fits.cov[node]
             return errors.loading, errors.cov_beta
 
-        rows = [(p.estimate(), sum(p._known_terms().values())) for p in map(at, range(len(a)))]
+        rows = [
+            (p.estimate(), sum(p._known_terms().values())) for p in map(at, range(len(weights)))
+        ]
         estimates, mses = map(np.stack, zip(*rows, strict=True))
-        return VariancePosterior(weights[0], estimates - self._model_scale[0], mses, shared=shared)
+        return VariancePosterior(weights, estimates - self._model_scale[0], mses, shared=shared)
 
     def _draw_effects(self, a: float, rho: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the effects of the sampled areas and of the table's."""
