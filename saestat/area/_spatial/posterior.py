@@ -24,7 +24,7 @@ def node_fits(
     posterior mean log-likelihood, which differs from the log marginal by a near constant.
     """
     likelihood, rho = SpatialLikelihood(areas, data, data.y[None], "reml"), float(fit.rho[0])
-    others = np.delete(_RHOS, np.abs(_RHOS - rho).argmin()) if len(data.y) <= _FEW else []
+    others = np.delete(_RHOS, np.abs(_RHOS - rho).argmin()) if len(data.y) <= _FEW else _RHOS[:0]
     rules = [_given_rho(likelihood, fit.sigma2_v, r) for r in (rho, *others)]
     fits, weights, evidence = zip(*rules, strict=True)
     masses = special.softmax(evidence)[:, None] * np.array(weights)[:, 1:]

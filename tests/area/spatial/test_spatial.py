@@ -168,7 +168,7 @@ def test_other_resampling(case):
     close(np.average(ratio.predicted_mean, weights=case[0]["size"]), 25)
     with pytest.raises(InputError, match="choose from 'analytic', 'bootstrap'"):
         results.mse(method="jackknife")
-    with pytest.raises(InputError, match="choose from 'normal', 'bootstrap'"):
+    with pytest.raises(InputError, match="'integrated', 'normal', 'bootstrap'"):
         results.get_prediction(interval="t")
     with pytest.raises(InputError, match="choose from 'reml'"):
         results.model.fit("fh")
