@@ -75,7 +75,13 @@ def test_summary_says_how_the_estimates_were_made():
     summary = estimates.summary(alpha=0.1, title="Table 3")
     assert isinstance(summary, Summary)
     text = " ".join(str(summary).split())
-    for part in "Table 3", "benchmarked", "MSE: bootstrap", "90%, normal", "Without a sample: 2":
+    for part in (
+        "Table 3",
+        "benchmarked",
+        "MSE: bootstrap",
+        "90%, integrated",
+        "Without a sample: 2",
+    ):
         assert part in text
     table, frame = printed(estimates), estimates.summary_frame()
     close(table["CV (%)"].astype(float), 100 * frame["cv"], atol=0.05)
