@@ -40,8 +40,8 @@ FUNCTIONS: dict[str, Callable[[Array, Array, Array], Array]] = {
 KNOWN_MEAN = ("relative", "p")
 NAME = "g(p)"
 _SHIFT = "adjustment='pfeffermann_sverchkov'"
-# How seldom true inverse probabilities may be taken for rescaled ones.
-_CHANCE = 1e-3
+# The level of each side of the test for rescaled weights. A false alarm costs only precision.
+_CHANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,13 +263,15 @@ def _rescaled_by_area(data: InformativeData) -> str | None:
     used = (n > 1) & (n < stated)
     if np.sum(variance[used] > 1e-18) < 2:
         return None
-    logs, n, variance = np.log(ratio[used]), n[used], variance[used]
-    scatter = n @ (logs - np.average(logs, weights=n)) ** 2 / (len(n) - 1) / variance.mean()
+    ratio, n, variance = ratio[used], n[used], variance[used]
+    logs = np.log(ratio)
+    scatter = n @ (logs - np.average(logs, weights=n)) ** 2 / (len(n) - 1)
+    scatter /= np.average(variance, weights=ratio**2)
     # Satterthwaite's count, since the weights may vary in only a few of the areas.
     df = max(variance.sum() ** 2 / (variance @ variance) - 1, 1)
     if scatter < min(special.chdtri(df, 1 - _CHANCE) / df, 0.5):
         return "The weights are calibrated to the areas' sizes"
-    if scatter > max(special.chdtri(df, _CHANCE) / df, 2):
+    if scatter > max(special.chdtri(df, _CHANCE) / df, 1.5):
         return "The sums of the weights scatter about the areas' sizes more than sampling explains"
     return None
 
