@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -29,3 +30,10 @@ def normal_rule(low: Any, high: Any, tails: tuple[bool, bool]) -> Iterator[tuple
         yield low, special.ndtr(low)
     if tails[1]:
         yield high, special.ndtr(-high)
+
+
+@cache
+def hermite_rule(points: int) -> tuple[Array, Array]:
+    """Return the Gauss-Hermite nodes and masses of a standard normal."""
+    nodes, weights = special.roots_hermitenorm(points)
+    return nodes, weights / weights.sum()
