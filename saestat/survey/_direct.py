@@ -156,6 +156,8 @@ def estimate_areas(
         estimate, var, se, cv, n
             As in `direct_estimates`. `var` is NaN for an area in one cluster, and zero for
             one whose values are all equal or that `fpc` says was enumerated.
+        weight
+            The sum of the area's weights.
         effective_size
             The units of a simple random sample that would be as precise: Kish's size with
             any `fpc`, over the design effect pooled over areas. Infinite for an enumerated
@@ -264,6 +266,7 @@ def _estimate(
         "estimate": estimate,
         **variance_columns(estimate, variance),
         "n": units.sizes,
+        "weight": full.totals,
         "effective_size": effective_size,
         "df": support.df,
         **{name: getattr(support, name) for name in QUALITY},

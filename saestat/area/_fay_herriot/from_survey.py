@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._inputs import options
-from ..._inputs.columns import to_frame
-from ..._inputs.labels import code_areas, match
-from ..._inputs.messages import in_labels, listing, warn
-from ..._inputs.population import positive_by_area, read_table
+from ..._inputs.messages import in_labels, warn
+from ..._inputs.population import positive_by_area
 from ..._inputs.source import Source
-from ..._numerics.domain_map import DomainMap, invert_index
 from ..._numerics.transformations import TRANSFORMATIONS
 from ...exceptions import InferenceWarning, InputError
+from ...survey._area_table import SurveyAndAreas
 from ...survey._design import SurveyDesign
 from ...survey._direct import QUALITY, estimate_areas
 from ...survey._smoothing.api import SMOOTHERS, noisy_variances, smooth_variances
@@ -42,20 +39,16 @@ def read_survey(
     model: dict[str, Any],
 ) -> FayHerriotData:
     """Estimate, smooth and join; `model` holds the keywords of the last step."""
-    response, formula = source.parse(_response_only(source.formula))[0], str(source.formula)
-    if len(response) != 1:
-        raise InputError(f"The formula {source.formula!r} needs one response left of the ~.")
-    name = response[0].name
-    terms = formula.split("~", 1 + name.count("~"))[-1]  # the response may negate with ~
     if model["exog_var"] is not None and smooth is None:
         raise InputError("exog_var takes the sampling variances as known, so it needs smooth=.")
-    if covariates is not None:
-        known = code_areas(source.areas(area))[1]
-        table, labels = read_table(to_frame(covariates, "covariates"), known, "covariates")
+    both = SurveyAndAreas(source, area, covariates)
+    if both.covariates is not None:
+        table, labels = both.covariates
         if isinstance(pop_size, str) and pop_size in table.columns:
             pop_size = pd.Series(positive_by_area(pop_size, labels, table, "pop_size"), labels)
-    survey = dataclasses.replace(source, formula=f"{name} ~ 1")
-    direct = estimate_areas(survey, area, method, pop_size, missing, design=design, subset=subset)
+    direct = estimate_areas(
+        both.survey, area, method, pop_size, missing, design=design, subset=subset
+    )
 
     transformation, power = model["transformation"], None
     if smooth is not None:
@@ -71,34 +64,8 @@ def read_survey(
         direct["size"], power = _quasi_likelihood(direct, smooth, transformation)
     if smooth is not None and transformation != "arcsine":
         direct = smooth_variances(direct, smooth)
-    if covariates is None:
-        if any(source.parse(terms)[1]):
-            raise InputError(
-                "The formula has covariates: give their table of areas as covariates=."
-            )
-        table, labels = pd.DataFrame(index=direct.index), direct.index
-    table_rows = match(direct.index, labels, "the survey", "covariates")
-    if (table_rows < 0).all():
-        raise InputError(
-            f"The survey has {listing(direct.index, 'area')} and covariates has {listing(labels)}, "
-            "with none in common. Use the same codes in both."
-        )
-    if (table_rows < 0).any():
-        warn(
-            f"covariates lacks the sampled {listing(direct.index[table_rows < 0], 'area')}, which "
-            "are left out."
-        )
-    position = invert_index(table_rows, len(labels))
-    spread = DomainMap(position, len(direct))
-    values = {
-        key: spread(column.to_numpy(dtype=float), fill=np.nan) for key, column in direct.items()
-    }
-
-    # The response gets a name that no covariate has, since covariates may hold its namesake.
-    key, estimated = f"direct estimate of {name}", smooth is None
-    areas = Source.of_table(table, f"Q({key!r}) ~ {terms}", environment=source.environment)
-    areas.name = "covariates"
-    areas.outside[key] = pd.Series(values["estimate"], table.index)
+    areas, labels, values = both.join(direct)
+    estimated = smooth is None
     data = read_areas(
         areas,
         area=labels,
@@ -111,7 +78,7 @@ def read_survey(
         noise=QuasiLikelihood(values["size"], power) if transformation else None,
         **model,
     )
-    data = data.replace(sample=data.sample.replace(formula=source.formula, response=name))
+    data = data.replace(sample=data.sample.replace(formula=source.formula, response=both.response))
     if covariates is not None and isinstance(pop_size, pd.Series) and pop_size.index.equals(labels):
         data = data.replace(areas=data.areas.replace(size=pop_size.to_numpy()))
     if not estimated:
@@ -120,14 +87,6 @@ def read_survey(
     sampled = data.areas.position >= 0
     quality = np.column_stack([values[column][sampled] for column in QUALITY])
     return data.replace(sampled=data.sampled.replace(df=values["df"][sampled], quality=quality))
-
-
-def _response_only(formula: Any) -> Any:
-    """Drop the terms, which are not in the survey and could be taken for the caller's variables."""
-    for k, sign in enumerate(formula if isinstance(formula, str) else ""):
-        if sign == "~" and formula[:k].count("(") == formula[:k].count(")"):
-            return f"{formula[:k]} ~ 1"
-    return formula
 
 
 def _quasi_likelihood(
