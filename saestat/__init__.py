@@ -40,6 +40,8 @@ from .unit._linear.results import (
     TwoLevelResults,
     UnitResults,
 )
+from .unit._rates.model import BinomialEBP, PoissonEBP
+from .unit._rates.results import BinomialEBPResults, PoissonEBPResults, RateResults
 from .unit._robust.model import MQuantile, RobustEBLUP
 from .unit._robust.results import MQuantileResults, RobustEBLUPResults
 from .unit._spline.model import SplineEBLUP
@@ -52,6 +54,8 @@ __version__ = "0.1.0"
 __all__ = [
     "EBP",
     "AreaEstimates",
+    "BinomialEBP",
+    "BinomialEBPResults",
     "BoundaryWarning",
     "Comparison",
     "ConvergenceWarning",
@@ -71,8 +75,11 @@ __all__ = [
     "MissingDataError",
     "NestedErrorEBLUP",
     "NestedErrorResults",
+    "PoissonEBP",
+    "PoissonEBPResults",
     "PseudoEBLUP",
     "PseudoEBLUPResults",
+    "RateResults",
     "RobustEBLUP",
     "RobustEBLUPResults",
     "SaestatWarning",

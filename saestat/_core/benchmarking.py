@@ -86,13 +86,22 @@ def _bounds(predictor: Predictor) -> tuple[float, float]:
     return float(np.min(predictor.bounds[0])), float(np.max(predictor.bounds[1]))
 
 
-def _posterior(prediction: Prediction, interval: str | None) -> VariancePosterior | None:
-    """Return what the integrated interval needs, or None for the normal one."""
+def _interval_of(
+    prediction: Prediction, interval: str | None
+) -> tuple[str, VariancePosterior | None]:
+    """Return the interval's method, and what it needs if it is the integrated one."""
+    shape = prediction.predictor.shape
     if interval is not None:
-        interval = options.choice(interval, "interval", ("integrated", "normal"))
-    if prediction.interval_method(interval) == "normal":
-        return None
-    return prediction.posterior_of_estimates()
+        valid = ("integrated" if shape == "normal" else shape, "normal")
+        interval = options.choice(interval, "interval", valid)
+    kind = prediction.interval_method(interval)
+    return kind, prediction.posterior_of_estimates() if kind == "integrated" else None
+
+
+def _from_mse(predictor: Predictor, kind: str, estimate: Array, mse: Array) -> Interval:
+    if kind == predictor.shape:
+        return predictor.shaped_interval(estimate, mse)
+    return Interval(estimate, np.sqrt(mse))
 
 
 def aggregate(
@@ -108,10 +117,14 @@ def aggregate(
     codes, labels = read_regions(areas, by)
     regions = Regions(codes, len(labels), read_weights(areas, weights))
     _require_weight(regions, labels)
-    errors, posterior = prediction.predictor.errors(), _posterior(prediction, interval)
-    method, predictor, plan = _prepare(prediction, mse, errors is not None)
+    kind, posterior = _interval_of(prediction, interval)
+    errors = prediction.predictor.errors()
+    summed = prediction.predictor.summed(codes, regions.shares)
+    method, predictor, plan = _prepare(prediction, mse, errors is not None or summed is not None)
     estimate = regions.mean(predictor.estimate())
-    if errors is not None and method == "analytic":
+    if summed is not None and method == "analytic":
+        values = prediction.checked(summed.formula_mse(method))
+    elif errors is not None and method == "analytic":
         values = aggregate_mse(regions, errors, prediction.checked(predictor.formula_mse(method)))
     else:
         double = method == "double_bootstrap"
@@ -126,10 +139,9 @@ def aggregate(
         columns["n"] = regions.sum(direct.n)
     columns["sampled"] = np.bincount(codes, direct.sampled) > 0
     if posterior is None:
-        kind, ends = "normal", Interval(estimate, np.sqrt(values))
+        ends = _from_mse(summed or predictor, kind, estimate, values)
     else:
         reference = values if method == "analytic" else None
-        kind = "integrated"
         ends = posterior.summed(regions.mean).interval(estimate, values, reference)
     ends = ends.replace(bounds=_bounds(predictor), factor=factor, estimate=estimate)
     made = Provenance(f"{prediction.estimator}, aggregated", method, kind, total)
@@ -173,7 +185,7 @@ def benchmark(
     )
 
     errors = prediction.predictor.errors() if method == "difference" else None
-    posterior = _posterior(prediction, interval)
+    kind, posterior = _interval_of(prediction, interval)
     name, predictor, plan = _prepare(prediction, mse, errors is not None)
     rule = Benchmark(
         regions, method, moved, *_target_errors(targets, regions, sampled, predictor, plan)
@@ -202,13 +214,12 @@ def benchmark(
     _warn_of_range(adjusted, np.clip(prediction.natural_range, *bounds), areas.labels)
     _warn_of_shift(adjusted - estimate, result, len(labels), areas.labels)
     if posterior is None:
-        kind, ends = "normal", Interval(adjusted, np.sqrt(values))
+        ends = _from_mse(predictor, kind, adjusted, values)
     else:
         # Of independent errors with equal variances, this share outlasts removing their mean.
         left = 1 - 2 * regions.shares + regions.sum(regions.shares**2)[codes]
         left = np.where(moved, np.maximum(left, 0), 1)
         reference = left * predictor.formula_mse(name).values if name == "analytic" else None
-        kind = "integrated"
         ends = posterior.scaled(np.sqrt(left)).interval(adjusted, values, reference)
     ends = ends.replace(bounds=bounds, estimate=adjusted)
     made = Provenance(f"{prediction.estimator}, benchmarked ({method})", name, kind)

@@ -18,7 +18,7 @@ from .._report.excel import diagnostics_report, workbook
 from .._report.export import AreaTable, estimates_summary, write_csv, write_latex
 from .._report.plots.estimates import plot_cv, plot_estimates, plot_shrinkage
 from .._report.plots.maps import plot_map
-from .._report.reliability import CV_THRESHOLDS, reliability
+from .._report.reliability import CV_THRESHOLDS, Flags, by_cv, by_nchs
 from .._report.summary import model_summary
 from .._report.tables import Report
 from .._saving import codec
@@ -61,6 +61,19 @@ class AreaEstimates:
         frame, model = self.summary_frame(alpha), self._results.model
         fit = model.endog_names, type(model).__name__, self._results.converged
         return EstimatesReport(frame, float(alpha), self._table.provenance, *fit)
+
+    def _flags(self, rule: str | None, cv_thresholds: Any) -> Flags:
+        thresholds = None if cv_thresholds is CV_THRESHOLDS else cv_thresholds
+        if rule is None:
+            rule = "nchs" if self._results._fit.proportions and thresholds is None else "cv"
+        if options.choice(rule, "rule", ("cv", "nchs")) == "cv":
+            return by_cv(self.summary_frame()["cv"], cv_thresholds)
+        options.inapplicable("to rule='nchs'", cv_thresholds=thresholds)
+        # A count is as reliable as its proportion.
+        table, size = self._table, self._table.interval.factor
+        size = np.where(np.asarray(size) > 0, size, np.nan)
+        width = np.diff(table.interval.ends(0.05), axis=0)[0] / size
+        return by_nchs(table.estimate / size, table.mse / size**2, width, table.labels)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -114,21 +127,27 @@ class AreaEstimates:
         return pd.DataFrame(columns, self._table.labels, copy=True)
 
     @options.strict
-    def reliability(self, cv_thresholds: Any = CV_THRESHOLDS) -> pd.Series:
-        """Flag each estimate by its CV.
+    def reliability(
+        self, cv_thresholds: Any = CV_THRESHOLDS, *, rule: str | None = None
+    ) -> pd.Series:
+        """Flag each estimate by its CV, or a proportion by its interval and effective size.
 
         Parameters
         ----------
         cv_thresholds : pair of float
             Fractions. Below the first an estimate is "reliable", above the second
             "unreliable", and from one to the other it calls for "caution".
+        rule : {"cv", "nchs"}, optional
+            "nchs" is the standard for proportions of the US National Center for Health
+            Statistics; see docs/rates-and-counts.md. It is the default for `BinomialEBP`,
+            unless `cv_thresholds` is given, since nearly every small rate has a high CV.
 
         Returns
         -------
         Series
             Ordered categories. An estimate without a CV is "unknown".
         """
-        return reliability(self.summary_frame()["cv"], cv_thresholds)
+        return self._flags(rule, cv_thresholds).values
 
     @options.strict
     def summary(
@@ -138,6 +157,7 @@ class AreaEstimates:
         columns: Any = None,
         digits: int | None = None,
         cv_thresholds: Any = CV_THRESHOLDS,
+        rule: str | None = None,
         title: str | None = None,
     ) -> Summary:
         """Return the estimates as a table to read, under a head that says how they were made.
@@ -152,7 +172,7 @@ class AreaEstimates:
         digits : int, optional
             The decimals of estimates, standard errors and intervals. By default the smaller
             standard errors show two significant digits.
-        cv_thresholds : pair of float
+        cv_thresholds, rule
             As in `reliability`.
         title : str, optional
 
@@ -161,7 +181,10 @@ class AreaEstimates:
         Summary
         """
         return estimates_summary(
-            AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=True), title
+            AreaTable(
+                self._report(alpha), self._flags(rule, cv_thresholds), columns, digits, reading=True
+            ),
+            title,
         )
 
     @options.strict
@@ -173,6 +196,7 @@ class AreaEstimates:
         columns: Any = None,
         digits: int | None = None,
         cv_thresholds: Any = CV_THRESHOLDS,
+        rule: str | None = None,
         sep: str = ",",
         decimal: str = ".",
         encoding: str | None = None,
@@ -184,7 +208,7 @@ class AreaEstimates:
         ----------
         path : str, path or open file, optional
             Without it, the text is returned.
-        alpha, columns, digits, cv_thresholds
+        alpha, columns, digits, cv_thresholds, rule
             As in `summary`, but by default with every column and two more digits. The CV is a
             fraction.
         sep, decimal : str
@@ -198,7 +222,9 @@ class AreaEstimates:
         -------
         str or None
         """
-        table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=False)
+        table = AreaTable(
+            self._report(alpha), self._flags(rule, cv_thresholds), columns, digits, reading=False
+        )
         return write_csv(table, path, sep, decimal, encoding, escape_formulas)
 
     @options.strict
@@ -210,6 +236,7 @@ class AreaEstimates:
         columns: Any = None,
         digits: int | None = None,
         cv_thresholds: Any = CV_THRESHOLDS,
+        rule: str | None = None,
         sheet_name: str = "estimates",
     ) -> None:
         """Write a workbook with the sheets estimates, model and diagnostics; needs openpyxl.
@@ -218,13 +245,15 @@ class AreaEstimates:
         ----------
         path : str, path, binary file or pandas.ExcelWriter
             A name ends in ``.xlsx``. A writer gains the sheets, and keeps its others.
-        alpha, columns, digits, cv_thresholds
+        alpha, columns, digits, cv_thresholds, rule
             As in `summary`, but by default with every column. The cells keep all their
             digits: `digits` sets how many Excel shows.
         sheet_name : str
             Another name for the first sheet, which then begins the names of the other two.
         """
-        table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=False)
+        table = AreaTable(
+            self._report(alpha), self._flags(rule, cv_thresholds), columns, digits, reading=False
+        )
         try:
             checks = self._results.diagnostics()
             diagnostics = diagnostics_report(checks.table, checks.alpha)
@@ -243,6 +272,7 @@ class AreaEstimates:
         columns: Any = None,
         digits: int | None = None,
         cv_thresholds: Any = CV_THRESHOLDS,
+        rule: str | None = None,
         caption: str | None = None,
         label: str | None = None,
         longtable: bool | None = None,
@@ -253,7 +283,7 @@ class AreaEstimates:
         ----------
         path : str, path or open file, optional
             Without it, the text is returned.
-        alpha, columns, digits, cv_thresholds
+        alpha, columns, digits, cv_thresholds, rule
             As in `summary`.
         caption, label : str, optional
             The caption is plain text, and is escaped. A label needs a caption.
@@ -264,7 +294,9 @@ class AreaEstimates:
         -------
         str or None
         """
-        table = AreaTable(self._report(alpha), cv_thresholds, columns, digits, reading=True)
+        table = AreaTable(
+            self._report(alpha), self._flags(rule, cv_thresholds), columns, digits, reading=True
+        )
         return write_latex(table, path, caption, label, longtable)
 
     @options.strict
@@ -331,6 +363,7 @@ class AreaEstimates:
         vmin: float | None = None,
         vmax: float | None = None,
         cv_thresholds: Any = None,
+        rule: str | None = None,
         ax: Any = None,
     ) -> Any:
         """Map the estimates. Unreliable ones are hatched, and shapes without one are grey.
@@ -348,7 +381,7 @@ class AreaEstimates:
         vmin, vmax : float, optional
             The ends of the colour scale, to give several maps the same one. For "cv" they are
             in percent, and the scale stops at 100 by default.
-        cv_thresholds : pair of float, optional
+        cv_thresholds, rule
             As in `reliability`, for maps of "estimate" and "reliability".
         ax : Axes, optional
             As in `plot_estimates`.
@@ -358,7 +391,9 @@ class AreaEstimates:
         Figure
         """
         colours = {"cmap": cmap, "vmin": vmin, "vmax": vmax}
-        return plot_map(self._report(), geodata, column, area, colours, cv_thresholds, ax)
+        flags = self._flags(rule, CV_THRESHOLDS if cv_thresholds is None else cv_thresholds)
+        asked = {"cv_thresholds": cv_thresholds, "rule": rule}
+        return plot_map(self._report(), geodata, column, area, colours, flags, asked, ax)
 
     def __repr__(self) -> str:
         return f"<AreaEstimates of {len(self._table.labels):,} areas; see summary_frame()>"

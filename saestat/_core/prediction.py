@@ -31,7 +31,7 @@ from .domains import Domains
 # The MSE and interval methods of one call.
 Methods = tuple[str, ...]
 # The intervals that start from the MSE; the others rest on a fit of their own.
-_FROM_MSE = ("integrated", "normal")
+_FROM_MSE = ("integrated", "normal", "beta", "gamma")
 _RESAMPLED = (*BOOTSTRAPS, "jackknife")
 
 
@@ -150,7 +150,8 @@ class Prediction:
             warn(
                 f"The data lie between {low:g} and {high:g}, but the estimates of "
                 f"{in_labels(labels, noun)(outside)} are out of that range, since the model is "
-                "linear. For rates use FayHerriot with transformation='arcsine', on fractions.",
+                "linear. For rates use BinomialEBP, or FayHerriot with transformation='arcsine', "
+                "on fractions.",
                 InferenceWarning,
             )
 
@@ -206,7 +207,7 @@ class Prediction:
     def interval_method(self, name: str | None, mse: Any = None) -> str:
         """Return the interval method asked for, or the default; ready MSEs are taken as known."""
         if name is None:
-            return "integrated" if _is_named(mse) and self._posterior else "normal"
+            return "integrated" if _is_named(mse) and self._posterior else self.predictor.shape
         predictor = self.predictor
         valid = [k for k in predictor.intervals if k != "bootstrap" or k in predictor.mse_methods]
         if str(name).lower() not in valid and self._posterior:
@@ -243,6 +244,8 @@ class Prediction:
         variance = _compute_mse(linear, name, plan).values if transformation else values
         if kind == "normal":
             ends = Interval(linear.estimate(), np.sqrt(variance))
+        elif kind == predictor.shape:
+            ends = predictor.shaped_interval(linear.estimate(), variance)
         else:
             posterior = self._posterior if named else self.posterior_of_estimates()
             assert posterior is not None

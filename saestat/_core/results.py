@@ -431,6 +431,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
             interval of Chatterjee, Lahiri and Li (2008). It rests on an adjusted REML fit,
             whose variances are never zero, whatever the method of this fit. So does "t",
             Fay-Herriot's interval for sampling variances that are themselves estimates.
+            The models for rates and counts have a default of their own, "beta" or "gamma".
         mse : str or Series, optional
             The MSE method of an integrated or a normal interval, or MSEs already computed.
             With those the default interval is the normal one, as it is for direct estimates.
@@ -653,6 +654,7 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         vmin: float | None = None,
         vmax: float | None = None,
         cv_thresholds: Any = None,
+        rule: str | None = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
@@ -661,7 +663,8 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         See `AreaEstimates.plot_map`. Further keywords go to `get_prediction`.
         """
         geometry_of(geodata)
-        style = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "cv_thresholds": cv_thresholds, "ax": ax}
+        style = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "ax": ax}
+        style |= {"cv_thresholds": cv_thresholds, "rule": rule}
         return self._to_plot(self.plot_map, kwargs).plot_map(geodata, column, area=area, **style)
 
     @options.strict

@@ -46,6 +46,10 @@ class FitSummary:
         What tables call the estimator that ``which="eblup"`` gives.
     notes : tuple of str
         What else the summary should say, such as what was assumed.
+    ratio_name : str
+        What the exponential of a coefficient is called, if it means anything.
+    proportions : bool
+        Whether the estimates are proportions, whose reliability their CVs do not show.
     """
 
     method: str
@@ -67,6 +71,8 @@ class FitSummary:
     natural_range: tuple[float, float] = UNBOUNDED
     estimator_name: str = "eblup"
     notes: tuple[str, ...] = ()
+    ratio_name: str = ""
+    proportions: bool = False
 
 
 class AreaEffects(NamedTuple):

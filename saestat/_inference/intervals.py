@@ -90,3 +90,39 @@ def _student_quantile(df: Array, level: float) -> Array:
     quantile = z + (z**3 + z) / (4 * df) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * df**2)
     quantile[df < 2000] = special.stdtrit(df[df < 2000], level)
     return quantile
+
+
+@dataclass(frozen=True, eq=False)
+class RateInterval(Interval):
+    """Quantiles of the distribution whose mean is `centre`, and standard deviation `scale`.
+
+    It is the beta if the upper bound is 1, and the gamma otherwise: the form that the law of a
+    rate has when its area's own cases prevail. The interval always holds its centre.
+
+    Attributes
+    ----------
+    near : ndarray or float
+        The (2, areas) distances from the bounds within which an end moves onto them. A finite
+        population may have no cases at all.
+    """
+
+    near: Array | float = 0.0
+
+    def ends(self, alpha: float) -> Array:
+        """Return the (2, areas) lower and upper ends at level 1 - alpha."""
+        mean, levels = self.centre, np.array([[alpha / 2], [1 - alpha / 2]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.bounds[1] == 1:
+                size = np.maximum(mean * (1 - mean) / self.scale**2 - 1, 0.01)
+                ends = special.betaincinv(mean * size, (1 - mean) * size, levels)
+            else:
+                shape = (mean / self.scale) ** 2
+                ends = special.gammaincinv(shape, levels) * mean / shape
+        # No such distribution has its mean on a bound or beyond, or has no spread.
+        plain = np.clip(mean + self.scale * special.ndtri(levels), *self.bounds)
+        inside = (mean > 0) & (mean < self.bounds[1]) & np.isfinite(ends).all(axis=0)
+        lower, upper = np.where(inside, ends, plain)
+        near = np.broadcast_to(self.near, ends.shape)
+        lower = np.where(lower < near[0], 0, lower)
+        upper = np.where(upper > self.bounds[1] - near[1], self.bounds[1], upper)
+        return np.stack([np.minimum(lower, mean), np.maximum(upper, mean)]) * self.factor

@@ -122,6 +122,8 @@ class Predictor(ABC):
     intervals : tuple of str
         The interval methods; "bootstrap" also needs the bootstrap MSE. A
         `variance_posterior` adds "integrated", and makes it the default.
+    shape : str
+        The method of `shaped_interval`, which is otherwise the default.
     bounds : tuple of float
         The range of the estimated quantity.
     transformation : str or None
@@ -140,6 +142,7 @@ class Predictor(ABC):
     mse_methods: tuple[str, ...] = ("bootstrap", "double_bootstrap")
     bounds: tuple[Any, Any] = UNBOUNDED
     intervals: tuple[str, ...] = ("normal", "bootstrap")
+    shape: str = "normal"
     transformation: str | None = None
     symmetric: bool = False
     block: int = 10
@@ -192,6 +195,14 @@ class Predictor(ABC):
 
     def reseed(self, plan: ResamplingPlan) -> None:  # noqa: B027
         """Take the user's seed, if the estimate itself is simulated."""
+
+    def shaped_interval(self, estimate: Array, mse: Array) -> Interval:
+        """Return the interval that follows from some estimates and their MSEs alone."""
+        return Interval(estimate, np.sqrt(mse), bounds=self.bounds)
+
+    def summed(self, codes: Array, shares: Array) -> Predictor | None:
+        """Return the predictor of weighted sums of areas, if it has its own analytic MSE."""
+        return None
 
     def variance_posterior(self) -> VariancePosterior | None:
         """Return the errors at other plausible variances, for the default interval."""

@@ -19,7 +19,7 @@ from ..exceptions import InputError
 from . import render
 from .content import EstimatesReport
 from .digits import Number, printed, scale_format
-from .reliability import percent, read_thresholds, reliability
+from .reliability import Flags, percent
 from .summary import interval_headers
 from .tables import Report, Table
 
@@ -46,16 +46,16 @@ class AreaTable:
     def __init__(
         self,
         estimates: EstimatesReport,
-        thresholds: Any,
+        flags: Flags,
         columns: Any,
         digits: Any,
         *,
         reading: bool,
     ) -> None:
         self.estimates, self.reading = estimates, reading
-        self.thresholds = read_thresholds(thresholds)
+        self.flags = flags
         self.frame, self.alpha = estimates.frame, estimates.alpha
-        self.frame["reliability"] = reliability(self.frame["cv"], self.thresholds)
+        self.frame["reliability"] = flags.values
         self.digits = None if digits is None else options.count(digits, "digits", 0)
         self.columns = self._read_columns(columns)
 
@@ -140,12 +140,7 @@ class AreaTable:
         if not self.estimates.converged:
             notes.append("The fit did not converge: its estimates are not to be trusted.")
         if flags or "reliability" in self.columns:
-            low, high = map(percent, self.thresholds)
-            unknown = "; unknown, no CV" if (self.frame["reliability"] == "unknown").any() else ""
-            notes.append(
-                f"Reliability by CV: reliable, below {low}; caution, {low} to {high}; "
-                f"unreliable, above {high}{unknown}."
-            )
+            notes.append(self.flags.note)
         return notes
 
 

@@ -56,6 +56,19 @@ def _coefficients(report: ModelReport, xname: Any) -> Table:
     return Table(rows, ["", "coef", "std err", z, f"P>|{z}|", *interval_headers(report.alpha)])
 
 
+def _ratios(report: ModelReport, xname: Any) -> Table | None:
+    """Return the exponentials of the coefficients, where they are odds or rate ratios."""
+    if not report.fit.ratio_name:
+        return None
+    with np.errstate(over="ignore"):
+        table = np.exp(report.coefficients[["params", "lower", "upper"]])
+    names = table.index if xname is None else xname
+    rows = [
+        [str(n), *map(coefficient, row)] for n, row in zip(names, table.to_numpy(), strict=True)
+    ]
+    return Table(rows, ["", report.fit.ratio_name, *interval_headers(report.alpha)])
+
+
 def _variances(variances: pd.DataFrame) -> Table | None:
     rows = [[name, *map(figure, pair)] for name, *pair in variances.itertuples()]
     return Table(rows, ["", "estimate", "std err"]) if rows else None
@@ -104,6 +117,6 @@ def model_summary(
     report: ModelReport, yname: str | None = None, xname: Any = None, title: str | None = None
 ) -> Report:
     """Return the tables of a fit."""
-    tables = _header(report, yname, title), _coefficients(report, xname)
+    tables = _header(report, yname, title), _coefficients(report, xname), _ratios(report, xname)
     cvs = None if report.areas is None else _cv_table(report.areas)
     return Report([*tables, _variances(report.variances), cvs], _notes(report))

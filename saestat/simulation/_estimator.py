@@ -17,6 +17,7 @@ from .._inputs.population import Census
 from ..area._fay_herriot.model import FayHerriot
 from ..exceptions import InputError
 from ..survey._direct import direct_estimates
+from ..unit._rates.model import BinomialEBP
 from ._population import SimulationPopulation
 
 
@@ -32,7 +33,7 @@ class Estimator:
     Parameters
     ----------
     model : class or function
-        A model class, ``FayHerriot.from_survey`` or ``direct_estimates``.
+        A model class, the ``from_survey`` of one, or ``direct_estimates``.
     formula : str
         The model's formula; for ``direct_estimates``, the name of the response.
     fit : dict, optional
@@ -82,13 +83,13 @@ class Estimator:
 
     @property
     def _from_survey(self) -> bool:
-        return bool(self.model == FayHerriot.from_survey)
+        return bool(self.model in (FayHerriot.from_survey, BinomialEBP.from_survey))
 
     def _check(self) -> None:
         is_class = isinstance(self.model, type) and issubclass(self.model, SmallAreaModel)
         if not (is_class or self._from_survey or self.model is direct_estimates):
             raise InputError(
-                "model must be a model class, FayHerriot.from_survey or direct_estimates, not "
+                "model must be a model class, its from_survey or direct_estimates, not "
                 f"{show(self.model)}. A function of the sample goes to simulate() as it is."
             )
         if not isinstance(self.formula, str):

@@ -40,6 +40,10 @@ def test_a_gap_in_the_population_names_its_area(case):
 
 def test_the_unit_of_the_response_does_not_matter(case):
     data = case.data.assign(y=1e-8 * case.data["y"], v=1e-16 * case.data.get("v", 1))
+    if not case.has("linear"):
+        with pytest.raises(InputError, match="0 or 1|must count"):
+            case.fit(data=data)
+        return
     close(case.fit(data=data).predict(), 1e-8 * case.fit().predict(), 1e-6)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from saestat import InputError, compare
+from saestat import BinomialEBP, InputError, compare
 from tests.helpers.support import close, few_areas
 
 pytestmark = few_areas
@@ -29,9 +29,12 @@ def test_the_table_of_estimates(case):
         close(table["gamma"], results.gamma)
     close(table["cv"], estimates.se_mean / estimates.predicted_mean)
     normal = results.get_prediction(interval="normal", **keywords).summary_frame(alpha=0.1)
-    close(normal["ci_upper"], table["estimate"] + stats.norm.ppf(0.95) * table["se"])
-    assert (table["ci_upper"] >= normal["ci_upper"]).all()
-    assert (table["ci_lower"] <= normal["ci_lower"]).all()
+    upper = table["estimate"] + stats.norm.ppf(0.95) * table["se"]
+    close(normal["ci_upper"], upper.clip(upper=1) if case.cls is BinomialEBP else upper)
+    assert table["estimate"].between(table["ci_lower"], table["ci_upper"]).all()
+    if case.has("linear"):
+        assert (table["ci_upper"] >= normal["ci_upper"]).all()
+        assert (table["ci_lower"] <= normal["ci_lower"]).all()
     pd.testing.assert_frame_equal(
         results.conf_int(0.1, which="areas", **keywords), estimates.conf_int(0.1)
     )

@@ -120,10 +120,9 @@ def test_remove_data_leaves_no_unit_record(unit_case):
     assert results.resid is not None
     results.remove_data()
     shared = case.data[case.data.duplicated("area", keep=False)]
+    records = shared[["x", "y", "w"] if case.has("linear") else ["x", "w"]].to_numpy().ravel()
     for saved in (stream.getvalue(), pickle.dumps(results)):
-        assert not any(
-            value.tobytes() in saved for value in shared[["x", "y", "w"]].to_numpy().ravel()
-        )
+        assert not any(value.tobytes() in saved for value in records)
         loaded = pickle.loads(saved)
         pd.testing.assert_frame_equal(loaded.get_prediction(**keywords).summary_frame(), table)
         assert (loaded.summary().as_text(), loaded.resid, loaded.model.exog) == (text, None, None)

@@ -25,6 +25,7 @@ FEATURES = {
     "gamma": "gamma, and its column in the table of estimates",
     "area_effects_test": "test_area_effects(), and its line in the summary",
     "response_scale": "fittedvalues + resid is the response as it was given",
+    "linear": "a response of any unit, and a default interval that holds the normal one",
     "new_areas": "predict for areas that the model has not seen",
 }
 
@@ -49,6 +50,8 @@ class Case:
         Gives the results at the maximum of the model's likelihood, if `fit("ml")` does not.
     variant : str
         Names a further case of a class. It joins the battery in the slow run.
+    response : function
+        Gives the response from the data and a generator, for a model that takes no normal one.
     data, means : DataFrame
         The sample and the table of the population, which `drawn` fills in.
     """
@@ -60,6 +63,7 @@ class Case:
     extra_params: tuple = ()
     ml_fit: Callable = field(default=lambda case: fit(case.model(), "ML"))
     variant: str = ""
+    response: Callable | None = None
     data: pd.DataFrame | None = None
     means: pd.DataFrame | None = None
 
@@ -73,6 +77,12 @@ class Case:
 
     def drawn(self, seed=0, m=15):
         """The case with its data."""
+        case = self._with_normal_response(seed, m)
+        if self.response is not None:
+            case.data["y"] = self.response(case.data, np.random.default_rng([seed, 2]))
+        return case
+
+    def _with_normal_response(self, seed, m):
         if self.population is None:
             return replace(self, data=random_areas(seed, m + 10, a=2.0, unsampled=2))
         units, means = random_units(seed, m, slope=0.7, unsampled=2)

@@ -16,7 +16,7 @@ from ..._inputs.messages import listing, show, warn
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from ..content import EstimatesReport
-from ..reliability import CV_THRESHOLDS, FLAGS, percent, read_thresholds, reliability
+from ..reliability import FLAGS, Flags
 from . import canvas
 
 _FLAG_COLOURS = dict(zip(FLAGS, (canvas.SKY, "#F0E442", canvas.RED, canvas.GREY), strict=True))
@@ -87,7 +87,7 @@ def _map(
     shapes: Shapes,
     column: str,
     colours: dict[str, Any],
-    limit: float,
+    unreliable: str,
     ax: Any,
     frame: pd.DataFrame,
     quantity: str,
@@ -129,7 +129,7 @@ def _map(
         if column == "estimate":
             fill(
                 known & (rows["reliability"] == "unreliable"),
-                f"CV above {percent(limit)}",
+                unreliable,
                 facecolor="none",
                 edgecolor=canvas.RED,
                 linewidth=outline / 2,
@@ -149,14 +149,15 @@ def plot_map(
     column: Any,
     area: Any,
     colours: dict[str, Any],
-    thresholds: Any,
+    flags: Flags,
+    rule: dict[str, Any],
     ax: Any,
 ) -> Any:
-    """Colour each area's shape by a column of the estimates."""
+    """Colour each area's shape by a column of the estimates; `rule` is what chose the flags."""
     plt, frame = canvas.pyplot(), estimates.frame
     column = options.choice(column, "column", [*frame.columns.drop("sampled"), "reliability"])
     if column not in ("estimate", "reliability"):
-        options.inapplicable(f"to a map of {column}", cv_thresholds=thresholds)
+        options.inapplicable(f"to a map of {column}", **rule)
     if column == "reliability":
         options.inapplicable("to a map of reliability, which has its own colours", **colours)
     low, cmap = -np.inf, colours["cmap"]
@@ -166,9 +167,8 @@ def plot_map(
         colours = colours | {"cmap": plt.get_cmap(cmap or "viridis")}
     except (ValueError, TypeError):
         raise InputError(f"cmap={show(cmap)} is not a matplotlib colormap.") from None
-    limits = read_thresholds(CV_THRESHOLDS if thresholds is None else thresholds)
-    frame["reliability"] = reliability(frame["cv"], limits)
+    frame["reliability"] = flags.values
     labels = frame.index[estimates.parts()[0].rows]
     labels = labels.droplevel(0) if estimates.provenance.stacked else labels
-    draw = partial(_map, join_shapes(geodata, labels, area), column, colours, limits[1])
+    draw = partial(_map, join_shapes(geodata, labels, area), column, colours, flags.unreliable)
     return canvas.panels(estimates, ax, (6.5, 5.2), draw)

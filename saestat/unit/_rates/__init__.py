@@ -1,0 +1,1 @@
+"""Rates and counts: the binomial and the Poisson mixed model."""
