@@ -103,7 +103,10 @@ def range_of_rates(direct: Array) -> tuple[float, float]:
     low, high = direct.min(), direct.max()
     if low >= 0 and high <= 1:
         return 0.0, 1.0
-    return (0.0, 100.0) if low >= 0 and high <= 100 and (low < 3 or high > 90) else UNBOUNDED
+    if low < 0 or high > 100:
+        return UNBOUNDED
+    # Many other quantities lie in this range, but few crowd against its ends.
+    return (0.0, 100.0) if ((direct < 2) | (direct > 90)).mean() > 0.15 else UNBOUNDED
 
 
 def range_of_responses(y: Array) -> tuple[float, float]:

@@ -41,7 +41,7 @@ def test_area_level_rates_warn_and_the_remedy_works(survey):
     linear = fit(FayHerriot.from_survey("y ~ x", survey, smooth="deff", **keywords))
     with pytest.warns(InferenceWarning, match="arcsine"):
         assert linear.get_prediction().predicted_mean.min() < 0
-    with pytest.warns(InferenceWarning, match="regions? -2.0"):
+    with pytest.warns(InferenceWarning, match="regions -2, "):
         linear.aggregate("x", np.ones(30))
     mended = fit(FayHerriot.from_survey("y ~ x", survey, transformation="arcsine", **keywords))
     assert mended.predict().between(0, 1).all()

@@ -22,7 +22,7 @@ from saestat.simulation import (
     Stratified,
 )
 from tests.helpers.support import close
-from tests.simulation.support import FIXED, MEAN, SURVEY, UNEVEN, UNITS, VALUES, run
+from tests.simulation.support import FIXED, MEAN, SURVEY, UNEVEN, UNITS, run
 
 
 def test_functions_may_return_series_frames_results_or_estimates():
@@ -36,7 +36,11 @@ def test_functions_may_return_series_frames_results_or_estimates():
     }
     study = run(estimators, n_rep=2, keep=True)
     kept = study.replicates().set_index("estimator")
-    close(kept.loc["frame", VALUES], kept.loc["results", VALUES])
+    frame, results = kept.loc["frame"], kept.loc["results"]
+    close(frame[["estimate", "mse"]], results[["estimate", "mse"]])
+    # A table without ends gets the normal interval, and results their own default.
+    close(frame["ci_upper"] - frame["estimate"], 1.959964 * frame["mse"] ** 0.5, 1e-6)
+    assert (results["ci_upper"].to_numpy() >= frame["ci_upper"].to_numpy() - 1e-9).all()
     close(
         kept.loc["series", "estimate"],
         kept.loc["results"].eval("estimate").where(kept.loc["results", "area"] != "a00"),

@@ -103,6 +103,7 @@ def test_responses_keyed_ten_times_too_large_do_little_harm(model, seed):
 
 @both
 @pytest.mark.parametrize("k", [0.5, 1.345])
+@pytest.mark.filterwarnings("ignore:.*looks like a code for missing")
 def test_the_size_of_a_gross_outlier_does_not_matter(model, k):
     units, means = spoiled()
     row, params = units.index[units["area"] == 2][0], []

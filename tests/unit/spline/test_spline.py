@@ -131,7 +131,7 @@ def test_curve_and_synthetic_estimates(results):
     close(curve["effect"], (results.fittedvalues - rest) - (results.fittedvalues - rest).mean())
     truth = wave(curve.index) - np.mean(wave(curve.index))
     assert (np.abs(curve["effect"] - truth) < 2 * curve["se"]).mean() > 0.9
-    with pytest.warns(InferenceWarning, match="extrapolated at 9.0"):
+    with pytest.warns(InferenceWarning, match="extrapolated at 9,"):
         results.curve(at=[3, 9])
     infinite = model(census=CENSUS, fpc=False).fit()
     close(
