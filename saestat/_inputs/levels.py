@@ -55,7 +55,13 @@ class Hierarchy(Record):
         if self.clusters is None:
             return False
         frame = census._meta if hasattr(census, "npartitions") else census
-        return find_column(frame, self.clusters.names[-1]) is not None
+        located = find_column(frame, self.clusters.names[-1]) is not None
+        if located and None in self.clusters.names:
+            raise InputError(
+                "To find the clusters in the census, the areas need a name: give area= as a "
+                "column name, or as a Series named like the census's column."
+            )
+        return located
 
     def link_clusters(self, labels: pd.Index, area: Array, position: Array, what: str) -> Array:
         """Return each census cluster's place among the sampled ones, or -1.

@@ -133,3 +133,8 @@ def indicator_matrix(codes: Array, groups: int, values: Array | None = None) -> 
     columns = codes if q == 1 else (codes[:, None] * q + np.arange(q)).ravel()
     starts = np.arange(0, n * q + 1, q)
     return sparse.csr_array((values.ravel(), columns, starts), shape=(n, groups * q))
+
+
+def diagonal(values: Array) -> sparse.csr_array:
+    """Return a sparse diagonal matrix."""
+    return indicator_matrix(np.arange(len(values)), len(values), values)

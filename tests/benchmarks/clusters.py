@@ -46,7 +46,11 @@ def speed():
     data = pd.DataFrame(rng.normal(size=(len(psu), 5)), columns=[*"abcdy"])
     data = data.assign(psu=psu, area=psu // 10)
     data["y"] += 0.4 * rng.normal(size=10_000)[psu] + 0.3 * rng.normal(size=1000)[psu // 10]
-    keywords = {"area": "area", "cluster": "psu", "pop_means": data.groupby("area")[[*"abcd"]].mean()}
+    keywords = {
+        "area": "area",
+        "cluster": "psu",
+        "pop_means": data.groupby("area")[[*"abcd"]].mean(),
+    }
     times = []
     for _ in range(5):
         start = time.process_time()

@@ -15,7 +15,9 @@ def scores(tables):
     """The coverage, and the mean MSE over the true one."""
     t = pd.concat(tables)
     squares = (t["estimate"] - t["truth"]) ** 2
-    return t["truth"].between(t["ci_lower"], t["ci_upper"]).mean(), (t["se"] ** 2).mean() / squares.mean()
+    return t["truth"].between(t["ci_lower"], t["ci_upper"]).mean(), (
+        t["se"] ** 2
+    ).mean() / squares.mean()
 
 
 def surveys(runs, sd, unsampled=0):

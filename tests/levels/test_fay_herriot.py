@@ -75,6 +75,12 @@ def test_a_transformation_is_the_model_of_the_logs():
     close(table["estimate"], results.aggregate("region", n_boot=2, rng=0).predicted_mean)
 
 
+def test_an_exact_estimate_stands():
+    results = model(AREAS.assign(v=AREAS["v"].mask(AREAS.index == 3, 0)), zero_var="exact").fit()
+    row = results.get_prediction().summary_frame().iloc[3]
+    close(row[["estimate", "ci_lower", "ci_upper", "se"]], [*[AREAS["y"][3]] * 3, 0], 0)
+
+
 def test_area_effects_are_tested_with_the_regions_fixed():
     fixed = FayHerriot.from_formula("y ~ x + C(region)", AREAS[S], sampling_var="v")
     close(model().fit().test_area_effects(), fit(fixed).test_area_effects(), 1e-5)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import saestat
-from saestat import DataWarning, InputError, NestedErrorEBLUP, PseudoEBLUP
-from tests.helpers.support import close, fit
+from saestat import DataWarning, InputError, NestedErrorEBLUP, PseudoEBLUP, simulation
+from tests.helpers.support import close, fit, ignoring
 from tests.levels.support import LEVELS, averaging, effects_covariance, example
 
 SAMPLE, CENSUS = example()
@@ -24,7 +24,7 @@ BY = {"area": ["area"], "cluster": ["area", "psu"], "region": ["region"]}
 def model(levels="both", kind=NestedErrorEBLUP, data=SAMPLE, formula="y ~ x", **keywords):
     keywords = ({} if "pop_means" in keywords else {"census": CENSUS}) | LEVELS[levels] | keywords
     keywords |= {"weights": "w"} if kind is PseudoEBLUP else {}
-    return kind.from_formula(formula, data, area="area", **keywords)
+    return kind.from_formula(formula, data, **{"area": "area"} | keywords)
 
 
 def kriging(results, shares, covariance):
@@ -185,6 +185,7 @@ def test_order_labels_and_units_do_not_matter(seed, scale):
         ({"cluster": np.arange(len(S))}, "Every cluster has one unit"),
         ({"cluster": np.ones(len(S))}, "Every area has one sampled cluster"),
         ({"cluster": "area"}, "both name 'area'"),
+        ({"area": SAMPLE["area"].to_numpy()}, "the areas need a name"),
         ({"region": "area"}, "Every region has one sampled area"),
         ({"region": "psu"}, "Each area must lie in one region"),
         ({"formula": "y ~ x + C(region)", "census": None}, "region variance cannot be estimated"),
@@ -206,6 +207,19 @@ def test_doubtful_links_are_reported():
     with pytest.warns(DataWarning, match="Dropped 1 of"):
         results = model(data=SAMPLE.assign(psu=SAMPLE["psu"].mask(SAMPLE.index == S[-1]))).fit()
     close(results.predict(), model(data=SAMPLE[:-1]).fit().predict())
+
+
+def test_simulations_pass_the_levels_on():
+    estimators = {
+        name: simulation.Estimator(NestedErrorEBLUP, "y ~ x", **keywords)
+        for name, keywords in {"plain": {}, **LEVELS}.items()
+    }
+    design = simulation.TwoStage(3, 4, cluster="psu")
+    with ignoring():
+        study = simulation.simulate(
+            CENSUS, estimators, y="y", area="area", design=design, n_rep=2, rng=0
+        )
+    assert study.summary_frame().nunique().max() == 4
 
 
 def test_what_does_not_apply_is_refused():

@@ -6,6 +6,7 @@ import dataclasses
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from ..._core.domains import Domains
@@ -98,7 +99,8 @@ class RegionResults(FayHerriotResults):
     def _predictor(self, domains: Domains, request: Request) -> Predictor:
         data, areas, synthetic = self._data, domains.areas, request.which == "synthetic"
         m, x = len(data.sampled.y), areas.x @ data.basis
-        targets = area_targets(x, area_loads(self._hierarchy, areas, m), m)
+        exact = np.zeros(m, dtype=bool) if synthetic else data.sampled.exact
+        targets = area_targets(x, area_loads(self._hierarchy, areas, m), exact)
         linear = NestedPredictor(self._rows, self.method, self._mixed, targets, True, synthetic)
         if not (domains.are_areas or data.transformation):
             return dataclasses.replace(linear, targets=targets.summed(region_shares(domains)))

@@ -20,6 +20,7 @@ from ..._inference.predictor import (
 from ..._mixed.fit import MixedFit
 from ..._mixed.nested import Nested
 from ..._mixed.rows import Means, NestedRows, level_df
+from ..._numerics.linalg import diagonal
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
 from .base_predictor import AreaPredictor
@@ -51,10 +52,13 @@ def region_rows(sampled: SampledAreas, region_of_area: Array) -> NestedRows:
     return NestedRows(Means(sampled.x, sampled.y, tree), None, df)
 
 
-def area_targets(x: Array, loads: list[sparse.csr_array], n_sampled: int) -> NestedTargets:
-    """Return the true values of a table's areas, from their loads on the two levels."""
-    direct = loads[0][:, :n_sampled]
-    return NestedTargets(x, loads, sparse.csr_array(direct.shape), np.zeros(len(x)), direct)
+def area_targets(x: Array, loads: list[sparse.csr_array], exact: Array) -> NestedTargets:
+    """Return the true values of a table's areas; the `exact` sampled ones are observed."""
+    direct = loads[0][:, : len(exact)]
+    observed = direct @ diagonal(exact.astype(float))
+    unknown = diagonal(1 - observed @ np.ones(len(exact)))
+    loads = [unknown @ load for load in loads]
+    return NestedTargets(unknown @ x, loads, observed, np.zeros(len(x)), direct)
 
 
 @dataclass(kw_only=True)

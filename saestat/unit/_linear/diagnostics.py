@@ -57,6 +57,8 @@ def linear_remedies(linear: LinearFit, *, spline: bool = False) -> Remedies:
     if method.slopes or spline:
         kept = "spline" if spline else "random slopes"
         errors += f" If it is right, compare with RobustEBLUP, which has no {kept}."
+    elif data.population.hierarchy:
+        errors += " For a skewed response, EBP with a census and the same levels transforms it."
     elif data.weighted:
         errors += " For a skewed response, EBP with weights= and a census transforms it."
     else:

@@ -9,7 +9,7 @@ from ...._core.levels import area_loads, group_shares
 from ...._inference.nested import NestedTargets, effect_loads
 from ...._inputs.population import Areas
 from ...._numerics.domain_map import invert_index
-from ...._numerics.linalg import indicator_matrix
+from ...._numerics.linalg import diagonal
 from ...._numerics.record import Array
 from ..data import UnitData
 
@@ -17,10 +17,6 @@ from ..data import UnitData
 def assumed_cluster_size(n: Array) -> float:
     """Return the size taken for clusters that the census does not show: a sampled unit's own."""
     return float(n @ n / n.sum())
-
-
-def _scaled(factors: Array, matrix: sparse.csr_array) -> sparse.csr_array:
-    return indicator_matrix(np.arange(len(factors)), len(factors), factors) @ matrix
 
 
 def _members(domain: Array, count: int, values: Array) -> sparse.csr_array:
@@ -45,7 +41,7 @@ def _finite(
     units = _members(domain, count, layout.n * 1.0)
     n = units @ np.ones(len(domain))
     fraction = np.minimum(n / size, 1) if split else np.zeros(count)
-    observed, left = _scaled(fraction / np.maximum(n, 1), units), fraction < 1
+    observed, left = diagonal(fraction / np.maximum(n, 1)) @ units, fraction < 1
     if k2 is None:
         typical = np.average(layout.mean_k2, weights=layout.n)
         k2 = np.where(n > 0, units @ layout.mean_k2 / np.maximum(n, 1), typical)
@@ -73,13 +69,12 @@ def nested_targets(
         area = area[hierarchy.area_of_cluster]
     if "cluster" not in areas.levels:
         targets, rest = _finite(data, areas.x, areas.extras.get("k2"), size, area, split=split)
-        loads = [_scaled(rest, load) for load in above]
+        loads = [diagonal(rest) @ load for load in above]
         if hierarchy.clusters is not None:
             # One new effect stands for the mean of all the other clusters' effects.
             squares = rest * np.minimum(assumed_cluster_size(layout.n) / known, rest)
-            loads.insert(
-                0, _scaled(np.sqrt(squares), effect_loads(-np.ones(len(rest), int), len(area)))
-            )
+            new = effect_loads(np.full(len(rest), -1), len(area))
+            loads.insert(0, diagonal(np.sqrt(squares)) @ new)
         return targets._replace(loads=loads)
 
     clusters = areas.levels["cluster"]
@@ -89,7 +84,7 @@ def nested_targets(
     row = invert_index(clusters.position, len(area))
     targets, rest = _finite(data, x, clusters.extras.get("k2"), size, row, split=split)
     loads = [effect_loads(clusters.position, len(area)), *(load[of_area] for load in above)]
-    targets = targets._replace(loads=[_scaled(rest, load) for load in loads])
+    targets = targets._replace(loads=[diagonal(rest) @ load for load in loads])
     if of_clusters:
         return targets
     targets = targets.summed(group_shares(of_area, units))
