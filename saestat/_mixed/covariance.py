@@ -30,7 +30,8 @@ class Variance:
     """
 
     typical: float
-    bounds = (0.0, 40.0)
+    # Beyond about 1e11 times the typical size, rounding swamps the likelihood.
+    bounds = (0.0, 25.0)
 
     def value(self, coordinate: float) -> tuple[float, float]:
         """Return the parameter at a coordinate of the search, and its derivative."""

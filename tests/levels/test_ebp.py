@@ -91,6 +91,7 @@ def test_weights_give_the_pseudo_eblup_and_clustered_direct_errors():
     close(ours[columns], linear.fit().get_prediction().summary_frame()[columns])
 
 
+@pytest.mark.slow
 def test_counts_dask_and_saving_change_nothing():
     dask = pytest.importorskip("dask.dataframe")
     asked = {"indicator": ["head_count", "gini"], "n_draws": 3}

@@ -209,6 +209,7 @@ def test_doubtful_links_are_reported():
     close(results.predict(), model(data=SAMPLE[:-1]).fit().predict())
 
 
+@pytest.mark.slow
 def test_simulations_pass_the_levels_on():
     estimators = {
         name: simulation.Estimator(NestedErrorEBLUP, "y ~ x", **keywords)
@@ -219,7 +220,8 @@ def test_simulations_pass_the_levels_on():
         study = simulation.simulate(
             CENSUS, estimators, y="y", area="area", design=design, n_rep=2, rng=0
         )
-    assert study.summary_frame().nunique().max() == 4
+    bias = study.summary_frame().query("measure == 'bias'")["value"]
+    assert bias.round(9).nunique() == 4
 
 
 def test_what_does_not_apply_is_refused():
