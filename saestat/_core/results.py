@@ -264,7 +264,8 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
 
     @property
     def _parameter_count(self) -> int:
-        return len(self.params) + self.model._variance_count() + self._fit.transformation_params
+        further = self._fit.transformation_params + self._fit.error_params
+        return len(self.params) + self.model._variance_count() + further
 
     @property
     def variance_components(self) -> pd.DataFrame:

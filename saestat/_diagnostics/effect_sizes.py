@@ -77,6 +77,16 @@ class AreaErrors(NamedTuple):
         wasted = 1 - 1 / fisher_information(values, symmetric=True) if kurtosis > 0 else 0.0
         return self.of_moves(self.mse * (skew * (_Z**2 - 1) / 6) ** 2 + passed_on * wasted)
 
+    def of_unequal_variances(self, by_area: float, by_unit: float) -> float:
+        """Return the effect size of error variances with these squared coefficients of variation.
+
+        If an area's variance changes by the share d, its standard error does by gamma d / 2, and
+        its estimate by gamma d gap. Within areas, weighting the units would save `by_unit` of
+        the variance of their mean.
+        """
+        moves = by_area * self.gamma**2 * (_Z**2 * self.mse / 4 + self.gap_var)
+        return self.of_moves(moves + by_unit / (1 + by_unit) * self.gamma**2 * self.sampling)
+
     def of_quantiles(self, y: Array, fitted: Array, sd: float, codes: Array) -> float:
         """Return the effect size on head counts of taking the errors as normal.
 

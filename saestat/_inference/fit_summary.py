@@ -38,6 +38,8 @@ class FitSummary:
         The rows of the fit, unless they are the sample's; the units behind them, if known.
     transformation, response_scale : str
         The transformation's name; the scale of the response that the likelihood is a density of.
+    error_params : int
+        The parameters of the errors' law and variances that the model's `loglike` does not take.
     log_jacobian, transformation_params
         What a transformation adds to the log-likelihood and to the count of parameters.
     natural_range : tuple of float
@@ -68,6 +70,7 @@ class FitSummary:
     response_scale: str = ""
     log_jacobian: float = 0.0
     transformation_params: int = 0
+    error_params: int = 0
     natural_range: tuple[float, float] = UNBOUNDED
     estimator_name: str = "eblup"
     notes: tuple[str, ...] = ()

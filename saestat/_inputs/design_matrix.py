@@ -107,6 +107,20 @@ class ModelMatrix(Record):
         """The columns of a table that the design may read as numbers."""
         return quantities([self.factors[k] for k in self.used])
 
+    def joined(self, other: ModelMatrix | None) -> ModelMatrix:
+        """Return the design that has another's columns after its own, under names with a ~."""
+        if other is None:
+            return self
+        count = len(self.factors)
+        blocks = [
+            block.replace(
+                names=tuple(f"~{name}" for name in block.names),
+                factors=tuple(k + count for k in block.factors),
+            )
+            for block in other.blocks
+        ]
+        return ModelMatrix(self.factors + other.factors, (*self.blocks, *blocks))
+
     def assemble(self, values: dict[int, Array], rows: int) -> Array:
         """Return the matrix from the factors' values."""
         out = np.empty((rows, len(self.names)), order="F")

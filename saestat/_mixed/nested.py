@@ -162,6 +162,10 @@ class NestedFactor(Factor):
         """Return V^-1 columns."""
         return self.precision[0][:, None] * self._deviations(columns)[0]
 
+    def diagonal(self) -> Array:
+        """Return the diagonal of V^-1."""
+        return self.precision[0] * (1 - self.precision[0] * self.variance_above[0])
+
     def traces(self) -> Array:
         """Return tr(Z_k' V^-1 Z_k) for each level."""
         pairs = zip(self.precision, self.variance_above, strict=True)

@@ -38,7 +38,7 @@ def test_classes_and_attributes(case):
 def test_information_criteria(case):
     results = case.fit()
     assert np.isfinite(getattr(results, "llf", np.nan)) == case.has("likelihood")
-    if case.has("likelihood"):
+    if case.has("likelihood") and case.has("loglike"):
         k = len(results.params) + len(results.variance_components)
         penalties = k * np.array([2, np.log(results.nobs)])
         close([results.aic, results.bic], -2 * results.llf + penalties)
@@ -58,7 +58,7 @@ def test_tests_of_coefficients(case):
 def test_loglike_is_maximal_at_the_ml_fit(case):
     case = case.drawn(m=60)  # enough areas for a maximum off the boundary
     model = case.model()
-    if not case.has("likelihood"):
+    if not (case.has("likelihood") and case.has("loglike")):
         with pytest.raises((InputError, NotImplementedError)):
             model.loglike(fit(model).params)
         return

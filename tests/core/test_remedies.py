@@ -57,8 +57,8 @@ def advice(checks, name):
         ("nested", "EBP with a census", "ebp", {"transformation": "log"}),
         ("pseudo", "EBP with weights=", "weighted ebp", {"transformation": "log"}),
         ("informative", "EBP with weights=", "weighted ebp", {"transformation": "log"}),
-        ("ebp", "transformation='log_shift'", "ebp", {"transformation": "log_shift"}),
-        ("weighted ebp", "'boxcox'", "weighted ebp", {"transformation": "boxcox"}),
+        ("ebp", "transformation='auto'", "ebp", {"transformation": "auto"}),
+        ("weighted ebp", "errors='mixture'", "weighted ebp", {"errors": "mixture"}),
     ],
 )
 def test_skewed_errors(census, name, offer, follow, changes):
@@ -118,14 +118,13 @@ def test_a_diagonal_covariance_is_not_told_to_be_diagonal():
         assert ("diagonal" in str(caught[0].message)) == (kind != "diagonal")
 
 
-@pytest.mark.parametrize(("follow", "shift"), [("log_shift", None), ("boxcox", "auto")])
-def test_zeros_under_a_small_shift(census, follow, shift):
+def test_zeros_under_a_small_shift(census):
     incomes = census.assign(y=np.exp(census["y"] / 2) * (census["e"] > -1.3))
-    with pytest.warns(saestat.InferenceWarning, match=f"transformation=.{follow}"):
+    with pytest.warns(saestat.InferenceWarning, match="'auto' .and no shift. with errors='mix"):
         build("ebp", incomes, transformation="log", shift=1e-4).fit()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        estimate = build("ebp", incomes, transformation=follow, shift=shift).fit().predict()
+        estimate = build("ebp", incomes, transformation="auto", errors="mixture").fit().predict()
     assert abs(estimate.mean() / incomes["y"].mean() - 1) < 0.1
 
 

@@ -21,6 +21,7 @@ FEATURES = {
     "jackknife": "mse(method='jackknife')",
     "bootstrap_interval": "conf_int(which='areas', method='bootstrap')",
     "likelihood": "llf, aic and bic, fit('ml'), and the model's loglike, score and information",
+    "loglike": "with a likelihood: params and variance_components are all of its parameters",
     "random_effects": "random_effects",
     "gamma": "gamma, and its column in the table of estimates",
     "area_effects_test": "test_area_effects(), and its line in the summary",

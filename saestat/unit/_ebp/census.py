@@ -15,6 +15,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..._numerics.record import Array, Record
+from .ell import ParameterDraws
+from .errors import CensusErrors
 from .fit import BoxCox
 
 CELLS = 32_768
@@ -27,6 +29,7 @@ class CensusPart(Record):
     Attributes
     ----------
     x : ndarray
+        The design, and after it that of the errors' variance if there is one.
     starts : ndarray
         Area i holds the rows from starts[i] up to starts[i + 1].
     counts, weights, line : ndarray, optional
@@ -54,6 +57,10 @@ class CensusPart(Record):
                 column[:] = moved(column, spare)
         rest = {k: v if v is None else moved(v, np.empty_like(v)) for k, v in columns.items()}
         return cls(x, starts, **rest)
+
+    def regression(self, beta: Array, rows: Any = slice(None)) -> Array:
+        """Return the rows' x'beta."""
+        return self.x[rows, : len(beta)] @ beta
 
     def mass(self, rows: Any = slice(None)) -> Array | None:
         """Return the rows' counts times weights, or None if all are one."""
@@ -109,10 +116,14 @@ class ObservedUnits(NamedTuple):
 
 
 class SampledErrors(NamedTuple):
-    """Sampled units' errors and their areas' numbers of them, sorted by area."""
+    """Sampled units' errors and their areas' numbers of them, sorted by area.
+
+    `values` lack the factors of the units' covariates. `effects` are those of hidden clusters.
+    """
 
     values: Array
     counts: Array
+    effects: Array | None = None
 
 
 class SharedEffect(NamedTuple):
@@ -171,6 +182,10 @@ class CensusDistribution:
         Errors are drawn from these instead of the normal.
     shared : SampledErrors, optional
         Errors that some census units must have, because they are the sampled ones.
+    errors : CensusErrors, optional
+        The law of the errors, unless they are normal with one variance.
+    parameters : ParameterDraws, optional
+        Makes the parameters random too. The effects must then have mean zero.
     """
 
     transform: BoxCox
@@ -181,6 +196,15 @@ class CensusDistribution:
     known: ObservedUnits | None = None
     pool: Array | None = None
     shared: SampledErrors | None = None
+    errors: CensusErrors | None = None
+    parameters: ParameterDraws | None = None
+
+    def unit_sds(self, part: CensusPart, rows: Any) -> Array | None:
+        """Return the factors that the rows' covariates put on their errors, if there are any."""
+        if self.errors is None or part.x.shape[1] == len(self.beta):
+            return None
+        assert self.errors.scales is not None
+        return np.exp(self.errors.scales.regression(part.x[rows, len(self.beta) :]) / 2)
 
 
 def ranges(starts: Array, lengths: Array) -> Array:

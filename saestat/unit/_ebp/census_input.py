@@ -52,7 +52,8 @@ class CensusAreas(Areas):
         if self.part is not None:
             return InMemory(self.part)
         units = self.extras["units"]
-        sums = np.column_stack([units, self.extras["mass"], self.x * units[:, None]])
+        x = np.column_stack([self.x, self.extras.get("variance_means", self.x[:, :0])])
+        sums = np.column_stack([units, self.extras["mass"], x * units[:, None]])
         return Partitioned(self.lazy, self.labels, self.design, self.names, sums, self.products)
 
     @property
@@ -69,6 +70,14 @@ class CensusAreas(Areas):
     def area_of_cell(self) -> Array:
         """The area of each row of `cells`."""
         return self.cells.extras.get("area", np.arange(len(self.labels)))
+
+    def split_design(self, p: int) -> CensusAreas:
+        """Return a copy whose `x` has p columns; the others are those of the variance design."""
+        cells = self.cells
+        if cells.x.shape[1] == p:
+            return self
+        extras = cells.extras | {"variance_means": cells.x[:, p:]}
+        return self.replace(x=self.x[:, :p]).with_cells(x=cells.x[:, :p], extras=extras)
 
     def with_cells(self, **changes: Any) -> CensusAreas:
         """Return a copy with some fields of `cells` changed."""

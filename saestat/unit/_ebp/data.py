@@ -27,13 +27,14 @@ from ..._numerics.indicators import Ordered, Ranks
 from ..._numerics.record import Array, Record
 from ...exceptions import InputError
 from .._linear.data import UnitData, read_units
+from .._linear.errors import LAWS
 from .._linear.fit import UnitMethod
 from .._linear.nested.targets import assumed_cluster_size
 from .census import ObservedUnits
 from .census_input import CensusAreas, read_census
 from .census_rows import KEYWORDS
 from .effects import AreaPart, NestedPart, RandomPart
-from .fit import BoxCoxSpec, TransformedFit
+from .fit import BoxCoxSpec, TransformedFit, lifting_shift
 from .predictor import CensusSample
 
 
@@ -49,6 +50,8 @@ class EBPOptions(Record):
     columns : dict
         The census columns of the counts and weights; "" where values were given.
     includes_sample : bool
+    errors : str
+        The law of the unit errors.
     """
 
     transformation: str | None
@@ -56,6 +59,7 @@ class EBPOptions(Record):
     threshold: Any
     columns: dict[str, str]
     includes_sample: bool
+    errors: str = "normal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,11 @@ class EBPData(UnitData):
     """The EBP's checked input. Its `response` holds sums on the original scale."""
 
     settings: EBPOptions
+
+    @property
+    def models_errors(self) -> bool:
+        """Whether the errors may be other than normal with one variance."""
+        return self.settings.errors != "normal" or self.population.models_variance
 
     def linear(self) -> UnitData:
         """Return the part that any nested-error model has."""
@@ -93,7 +102,9 @@ class EBPData(UnitData):
         data = self.linear().with_terms(design, columns, formula)
         if isinstance(data.areas, CensusAreas):
             part = data.areas.cells.part
-            part = part and part.replace(x=part.x[:, columns])
+            design, first = design.joined(self.population.variance), len(self.sample.design.names)
+            kept = [*columns, *range(first, len(data.areas.design.names))]
+            part = part and part.replace(x=part.x[:, kept])
             areas = data.areas.replace(design=design).with_cells(design=design, part=part)
             data = data.replace(areas=areas)
         return EBPData(**data.values(), settings=self.settings)
@@ -111,7 +122,9 @@ class EBPData(UnitData):
                 )
         line = settings.threshold if isinstance(settings.threshold, str) else None
         per_row, hierarchy = per_row | {"line": line}, self.population.hierarchy
-        areas = read_census(data, self.sample.labels, self.sample.design, per_row, what, hierarchy)
+        design, p = self.sample.design.joined(self.population.variance), len(self.sample.names)
+        areas = read_census(data, self.sample.labels, design, per_row, what, hierarchy)
+        areas = areas.split_design(p)
         if isinstance(settings.threshold, pd.Series):
             lines = positive_by_area(settings.threshold, areas.labels, areas.table, "threshold")
         elif line is not None and line in areas.table:
@@ -164,8 +177,10 @@ class EBPData(UnitData):
         areas, rows = cast(CensusAreas, domains.areas), self.sample.rows
         cells, lines = areas.cells, areas.extras["lines"][areas.area_of_cell]
         census = cells.store, cells.extras["units"], cells.extras["mass"], lines
+        unsampled = len(self.sample.labels) + np.cumsum(areas.position < 0) - 1
+        area = np.where(areas.position < 0, unsampled, areas.position)[areas.area_of_cell]
         if rows is None:
-            return CensusSample(*census, None, None, self.settings.includes_sample)
+            return CensusSample(*census, None, None, self.settings.includes_sample, area)
         cell = self._cell_of_unit(domains, rows)
         size, line = (
             rows.extras.get("size", np.ones(len(cell))),
@@ -177,6 +192,7 @@ class EBPData(UnitData):
             ObservedUnits(rows.y, cell, size, line),
             rows.extras.get("weights"),
             self.settings.includes_sample,
+            area,
             None if clusters is None else clusters[cell >= 0],
         )
 
@@ -197,17 +213,18 @@ class EBPData(UnitData):
 
 
 def _family(name: str | None, shift: Any, power: Any, rows: Rows, response: str) -> BoxCoxSpec:
-    if name != "boxcox":
-        options.inapplicable("without transformation='boxcox'", boxcox_lambda=power)
+    if name not in ("boxcox", "dual"):
+        options.inapplicable("without transformation='boxcox' or 'dual'", boxcox_lambda=power)
     if name is None:
         options.inapplicable("without a transformation", shift=shift)
         return BoxCoxSpec()
     y = rows.y
+    if name == "auto":
+        options.inapplicable("to transformation='auto', which chooses it", shift=shift)
+        return BoxCoxSpec(free="family")
     if isinstance(shift, str):
         options.choice(shift, "shift", ("auto",))
-        # In the response's own units, and far enough from zero not to make an outlier.
-        gap = float(np.median(y) - y.min()) or float(y.mean() - y.min())
-        shift = None if name == "log_shift" or y.min() > 0 else 0.1 * gap - float(y.min())
+        shift = None if name == "log_shift" else lifting_shift(y)
     if name == "log_shift" and shift is None:
         return BoxCoxSpec(0.0, 0.0, "shift")
     shift = 0.0 if shift is None else options.number(shift, "shift")
@@ -218,13 +235,14 @@ def _family(name: str | None, shift: Any, power: Any, rows: Rows, response: str)
             f"({in_labels(rows.index, 'row')(y + shift <= 0)}). Give a shift well above "
             f"{0 - y.min():g}, or shift='auto', or transformation='log_shift'."
         )
-    if name != "boxcox":
+    if name not in ("boxcox", "dual"):
         return BoxCoxSpec(0.0, shift)
-    return (
-        BoxCoxSpec(None, shift, "power")
-        if power is None
-        else BoxCoxSpec(options.number(power, "boxcox_lambda"), shift)
-    )
+    if power is None:
+        return BoxCoxSpec(None, shift, "power", name == "dual")
+    power = options.number(power, "boxcox_lambda")
+    if name == "dual" and power < 0:
+        raise InputError("The dual power is the same at boxcox_lambda and minus it. Drop the sign.")
+    return BoxCoxSpec(power, shift, None, name == "dual")
 
 
 def _threshold(threshold: Any, rows: Rows) -> Any:
@@ -257,11 +275,14 @@ def read_ebp(
     missing: Any,
     cluster: Any,
     region: Any,
+    errors: Any,
+    var_formula: Any,
+    random_var: Any,
 ) -> EBPData:
     """Check the input of the EBP; the keywords are those of `EBP`."""
     if transformation is not None:
         transformation = options.choice(
-            transformation, "transformation", ("log", "log_shift", "boxcox")
+            transformation, "transformation", ("log", "log_shift", "boxcox", "dual", "auto")
         )
     named: dict[str, Any] = {"size": census_weights, "line": threshold}
     named = {
@@ -271,7 +292,7 @@ def read_ebp(
     }
     linear = read_units(
         source, area=area, missing=missing, weights=weights, fpc=False, positive=named,
-        cluster=cluster, region=region,
+        cluster=cluster, region=region, var_formula=var_formula, random_var=random_var,
     )  # fmt: skip
     rows = linear.sample.require_rows()
     if transformation and "log(" in linear.sample.response:
@@ -296,6 +317,7 @@ def read_ebp(
         _threshold(threshold, rows),
         {field: data if isinstance(data, str) else "" for field, data in per_row.items()},
         options.flag(census_includes_sample, "census_includes_sample"),
+        options.choice(errors, "errors", LAWS),
     )
     data = EBPData(**linear.values(), settings=settings)
     if census is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -22,15 +22,19 @@ from .exact import count_outside
 from .fit import BoxCox
 
 
-def _other_transformation(data: EBPData) -> str:
-    """Return the advice to estimate what this fit's transformation holds fixed."""
-    offers = {
-        "log_shift": "transformation='log_shift' with no shift given",
-        "boxcox": "transformation='boxcox' with shift='auto' and no boxcox_lambda",
-    }
-    if data.settings.family.free is not None:
-        del offers[str(data.settings.transformation)]
-    return f"Try {', or '.join(offers.values())}."
+def _remedy(data: EBPData) -> str:
+    """Return the advice to estimate what this fit holds fixed."""
+    offers = []
+    if data.settings.transformation != "auto":
+        shifted = " (and no shift)" if data.settings.family.shift else ""
+        offers.append(f"transformation='auto'{shifted}")
+    if data.settings.errors != "mixture":
+        offers.append("errors='mixture'")
+    if not offers and data.population.variance is None:
+        offers.append("var_formula= with the covariates")
+    if not offers:
+        return "Add covariates, or benchmark the estimates to the survey."
+    return f"Try {' with '.join(offers)}."
 
 
 class EBPChecks(LinearChecks):
@@ -41,14 +45,23 @@ class EBPChecks(LinearChecks):
         self.fitted = fitted
         self.remedies = self.remedies._replace(
             errors=f"Poverty and inequality measures rest on their law. Check that row. "
-            f"{_other_transformation(data)}",
+            f"{_remedy(data)}",
             curve="Add the square of a covariate.",
         )
 
     def _errors_effect(self, values: Array, errors: AreaErrors) -> float:
         rows, sd = self.data.sample.require_rows(), np.sqrt(self.linear.sigma2_e)
+        sd = sd * np.sqrt(rows.extras.get("error_var", 1.0))
         on_rates = errors.of_quantiles(rows.y, self.fitted(), sd, rows.codes)
         return max(on_rates, super()._errors_effect(values, errors))
+
+    def _variances_effect(self, by_area: float, by_unit: float, errors: AreaErrors) -> float:
+        """Add that a change of the variance by the share d moves a quantile by z sigma_e d / 2.
+
+        The mean of z^2 over the deciles is 0.6.
+        """
+        on_rates = errors.of_moves(0.6 * self.linear.sigma2_e * by_area / 4)
+        return float(np.hypot(on_rates, super()._variances_effect(by_area, by_unit, errors)))
 
 
 class NestedEBPChecks(EBPChecks, NestedChecks):
@@ -64,10 +77,10 @@ def warn_of_misfit(data: EBPData, transform: BoxCox, fitted: Array, sigma2_e: fl
     if transform.at_edge:
         warn(
             f"The transformation's {data.settings.family.free} is estimated at the end of its "
-            f"range. Check the residuals. {_other_transformation(data)}",
+            f"range. Check the residuals. {_remedy(data)}",
             BoundaryWarning,
         )
-    if transform.power is None or transform.power < 0:
+    if transform.power is None or transform.power < 0 or data.settings.errors != "normal":
         return
     rows = data.sample.require_rows()
     some = slice(None, None, len(rows.y) // 5000 + 1)
@@ -78,7 +91,7 @@ def warn_of_misfit(data: EBPData, transform: BoxCox, fitted: Array, sigma2_e: fl
             f"The model implies a mean of {implied:.4g} for the sample, whose mean is "
             f"{y.mean():.4g}, so its estimates are not to be trusted. The errors are far from "
             "normal on this scale, often because of zeros with a small shift. "
-            f"{_other_transformation(data)}",
+            f"{_remedy(data)}",
             InferenceWarning,
         )
 
@@ -115,6 +128,22 @@ def warn_of_ceiling(
             "Responses are capped at 100 times the sample's largest, and means and inequality "
             "measures depend on that cap. Rates and quantiles do not. Consider "
             "transformation='log_shift'.",
+            InferenceWarning,
+        )
+
+
+def warn_of_disagreement(data: EBPData, indicators: Sequence[Indicator], values: Array) -> None:
+    """Warn of indicators whose `disagreements` are not NaN."""
+    gaps = [
+        f"{indicator.name} is {model:.4g} against {survey:.4g}"
+        for indicator, (model, survey) in zip(indicators, values, strict=True)
+        if not np.isnan(model)
+    ]
+    if gaps:
+        warn(
+            f"Over the sampled units the model disagrees with the survey itself: {'; '.join(gaps)}."
+            " That is more than chance, so the areas' estimates are likely to be biased alike, "
+            f"and their intervals do not allow for it. {_remedy(data)}",
             InferenceWarning,
         )
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from ..._inference.integrated import VariancePosterior
 from ..._inference.nested import NestedPredictor, NestedTargets
 from ..._numerics.domain_map import DomainMap
 from ..._numerics.record import Array
+from .._linear.errors import ErrorFit
 from .._linear.fit import UnitFit, UnitMethod, fit_units
 from .._linear.mse import Shrinkage
 from .._linear.nested.fit import ClusterSums, as_mixed_fit, as_unit_fit
@@ -64,8 +66,13 @@ class RandomPart(ABC):
         """Return the fit to a response; a search may begin at `start`."""
 
     @abstractmethod
-    def given(self, fit: UnitFit, response: ResponseSums | None) -> CellEffects:
-        """Return the law of the cells' effects given a response, or without one their prior."""
+    def given(
+        self, fit: UnitFit, response: ResponseSums | None, errors: ErrorFit | None = None
+    ) -> CellEffects:
+        """Return the law of the cells' effects given a response, or without one their prior.
+
+        A fit of the `errors` brings its own predicted effects.
+        """
 
     @abstractmethod
     def draw(
@@ -112,11 +119,16 @@ class AreaPart(RandomPart):
         """Return the fit to a response."""
         return fit_units(self.layout, response, self.method)
 
-    def given(self, fit: UnitFit, response: ResponseSums | None) -> CellEffects:
+    def given(
+        self, fit: UnitFit, response: ResponseSums | None, errors: ErrorFit | None = None
+    ) -> CellEffects:
         """Return N(v, (1 - gamma) sigma2_v), as in Molina and Rao (2010)."""
         prior = np.full(len(self.position), fit.ratio[0, 0, 0])
         centre, ratio = 0 * prior, prior
-        if response is not None:
+        if response is not None and errors is not None:
+            centre = self.to_cells(errors.effects[0])
+            ratio = prior * (1 - self.to_cells(errors.gamma[0]))
+        elif response is not None:
             shrinkage = Shrinkage(self.layout, fit, pseudo=self.method.pseudo)
             centre = self.to_cells(shrinkage.effects(response)[0, :, 0])
             ratio = self.to_cells(shrinkage.posterior[0, :, 0, 0], fill=prior[0])
@@ -191,12 +203,18 @@ class NestedPart(RandomPart):
             return effects
         return effects._replace(sd_cluster=self._sds(fit)[0], cluster_size=self.cluster_size)
 
-    def given(self, fit: UnitFit, response: ResponseSums | None) -> CellEffects:
+    def given(
+        self, fit: UnitFit, response: ResponseSums | None, errors: ErrorFit | None = None
+    ) -> CellEffects:
         """Return each cell's predicted effects, and its loads on each level's innovation."""
         lowest = 1 if self.cluster_size else 0
         groups = [load.indices for load in self.loads[lowest:]]
         centre, carried, parts = np.zeros(len(groups[0])), np.ones(len(groups[0])), []
-        if response is not None:
+        effects: Sequence[Array]
+        gamma: Sequence[Array]
+        if errors is not None:
+            effects, gamma = errors.effects, errors.gamma
+        elif response is not None:
             effects, gamma = self.sums.with_response(response).effects(as_mixed_fit(fit))
         for level, group in enumerate(groups, lowest):
             rest = np.ones(len(group))
@@ -208,6 +226,13 @@ class NestedPart(RandomPart):
             # Given its own data, a group keeps 1 - gamma of the uncertainty about those above.
             carried = carried * rest
         return self._with_hidden(CellEffects(centre, parts[0].sd, tuple(parts[1:])), fit)
+
+    def by_cluster(self, fit: UnitFit) -> CellEffects:
+        """Return independent effects for the clusters, which take the variance of every level."""
+        sd, zeros = float(np.linalg.norm(self._sds(fit))), np.zeros(self.loads[0].shape[0])
+        if self.cluster_size:
+            return CellEffects(zeros, zeros, (), sd, self.cluster_size)
+        return CellEffects(zeros, zeros + sd)
 
     def draw(
         self, fit: UnitFit, rng: np.random.Generator, pools: list[Array] | None

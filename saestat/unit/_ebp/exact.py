@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,39 +27,60 @@ def _chunks(starts: Array, step: int) -> Iterator[tuple[slice, Array, Array]]:
         yield slice(start, start + step), first - 1 + np.flatnonzero(lengths), lengths[lengths > 0]
 
 
+def _components(world: CensusDistribution, areas: Array) -> list[tuple[float, Any, Any]]:
+    """Return the share, and the areas' means and deviations, of each normal part of the errors."""
+    if world.errors is None:
+        return [(1.0, 0.0, world.sd_unit)]
+    law = world.errors.law
+    return [
+        (chance * share, world.sd_unit * factor * mean, world.sd_unit * factor * sd)
+        for chance, factor in world.errors.area_sds(areas)
+        for share, mean, sd in zip(law.shares, law.means, law.sds, strict=True)
+    ]
+
+
 def expected_sums(
     world: CensusDistribution, indicators: Sequence[Indicator], part: CensusPart
 ) -> Array:
     """Return the (indicators, areas) expected weighted sums of additive indicators."""
-    sums, sd = (
-        np.zeros((len(indicators), len(world.effects.centre))),
-        np.hypot(world.effects.total_sd(), world.sd_unit),
-    )
-    costly = bool(world.transform.power) or any(k.needs_line for k in indicators)
+    sums = np.zeros((len(indicators), len(world.effects.centre)))
+    effects_sd = world.effects.total_sd()
+    costly = bool(world.transform.power or world.errors) or any(k.needs_line for k in indicators)
     for rows, areas, lengths in shown(_chunks(part.starts, 2 * CELLS), "block"):
-        mu, mass = (
-            part.x[rows] @ world.beta + np.repeat(world.effects.centre[areas], lengths),
-            part.mass(rows),
-        )
-        if costly and part.line is None:
-            mu, mass, lengths = _on_grid(mu, mass, lengths, _SPACING * world.sd_unit)
+        mu = part.regression(world.beta, rows) + np.repeat(world.effects.centre[areas], lengths)
+        mass, unit_sds = part.mass(rows), world.unit_sds(part, rows)
+        components = _components(world, areas)
+        if costly and part.line is None and unit_sds is None and world.parameters is None:
+            narrowest = min(np.min(sd) for _, _, sd in components)
+            mu, mass, lengths = _on_grid(mu, mass, lengths, _SPACING * narrowest)
         line = (
             world.lines[areas[0]]
             if np.ptp(world.lines[areas]) == 0
             else np.repeat(world.lines[areas], lengths)
         )
         line = line if part.line is None else part.line[rows]
-        values = expectations(indicators, world.transform, mu, np.repeat(sd[areas], lengths), line)
-        for k, value in enumerate(values):
-            sums[k, areas] += np.add.reduceat(
-                value if mass is None else value * mass, np.cumsum(lengths) - lengths
+        others = np.repeat(effects_sd[areas] ** 2, lengths)
+        if world.parameters is not None:
+            others += np.square(part.regression(world.parameters.root, rows)).sum(axis=1)
+        for share, mean, sd in components:
+            centre, spread = mu, sd
+            if world.errors is not None:
+                factor = 1.0 if unit_sds is None else unit_sds
+                centre = mu + factor * np.repeat(mean, lengths)
+                spread = factor * np.repeat(sd, lengths)
+            values = expectations(
+                indicators, world.transform, centre, np.sqrt(others + spread**2), line
             )
+            for k, value in enumerate(values):
+                sums[k, areas] += share * np.add.reduceat(
+                    value if mass is None else value * mass, np.cumsum(lengths) - lengths
+                )
     return sums
 
 
 def count_outside(beta: Array, low: float, high: float, part: CensusPart) -> Array:
     """Return each area's number of rows whose x'beta lies outside a range."""
-    mu = part.x @ beta
+    mu = part.regression(beta)
     rows = np.flatnonzero((mu < low) | (mu > high))
     return np.diff(np.searchsorted(rows, part.starts))
 

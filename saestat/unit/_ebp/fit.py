@@ -12,14 +12,17 @@ from scipy import optimize, special
 from ..._numerics.profile_likelihood import Likelihood
 from ..._numerics.quadrature import normal_rule
 from ..._numerics.record import Array, Record
+from .._linear.errors import ErrorFit, ErrorModel
 from .._linear.fit import UnitFit, UnitMethod, intercept_regression
 from .._linear.sufficient_stats import ResponseSums, UnitDesign
 
-POWERS = (-1.0, 2.0)
+POWERS, _DUAL_POWERS = (-1.0, 2.0), (0.0, 2.0)
 # The range searched for the smallest shifted response, in multiples of median less minimum.
 _OFFSETS = (1e-4, 1e3)
 # A negative power sends part of a normal to infinity. It stops at this times the sample's top.
 _CEILING = 100.0
+# Parameters this near their best are enough to compare families, and far within their errors.
+_COARSE_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +30,14 @@ class BoxCox(Record):
     """t = (u^power - 1) / power with u = y + shift: the log at power 0, y itself at None.
 
     The inverse is held between u = 0 and u = ceiling. `at_edge` says that an estimated
-    parameter lies at the end of its range.
+    parameter lies at the end of its range. `family` is set if the data chose it.
     """
 
     power: float | None = None
     shift: float = 0.0
     ceiling: float = np.inf
     at_edge: bool = False
+    family: str | None = None
 
     def forward(self, y: Any) -> Array:
         """Transform; values at or below -shift map to the lowest t."""
@@ -68,6 +72,15 @@ class BoxCox(Record):
     def log_jacobian(self, y: Array) -> float:
         """Return the sum of log dt/dy."""
         return 0.0 if self.power is None else (self.power - 1) * float(np.log(y + self.shift).sum())
+
+    def scaled(self, y: Array) -> Array:
+        """Return the transformed response over the geometric mean of dt/dy, less a constant."""
+        if self.power is None:
+            return y - y.mean()
+        logs = np.log(y + self.shift)
+        centre, power = logs.mean(), self.power
+        logs -= centre
+        return np.exp(centre) * (np.expm1(power * logs) / power if power else logs)
 
     def mean(self, mu: Array, sd: Array) -> Array:
         """Return E y for normal t."""
@@ -108,34 +121,89 @@ class BoxCox(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class DualPower(BoxCox):
+    """t = (u^power - u^-power) / (2 power) with a positive power, which maps u onto the whole line.
+
+    It is sinh(power log u) / power (Yang 2006).
+    """
+
+    power: float
+
+    def forward(self, y: Any) -> Array:
+        """Transform; values at or below -shift map to minus infinity."""
+        with np.errstate(divide="ignore"):
+            return np.sinh(self.power * np.log(np.maximum(y + self.shift, 0))) / self.power
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The whole line."""
+        return -np.inf, np.inf
+
+    def inverse(self, t: Array) -> Array:
+        """Transform back."""
+        return np.exp(np.arcsinh(self.power * t) / self.power) - self.shift
+
+    def log_jacobian(self, y: Array) -> float:
+        """Return the sum of log dt/dy, which is cosh(power log u) / u."""
+        logs = np.log(y + self.shift)
+        return float((np.logaddexp(self.power * logs, -self.power * logs) - np.log(2) - logs).sum())
+
+    def scaled(self, y: Array) -> Array:
+        """Return the transformed response over the geometric mean of dt/dy, less a constant."""
+        t = self.forward(y)
+        return (t - t.mean()) * np.exp(-self.log_jacobian(y) / len(y))
+
+
+def lifting_shift(y: Array) -> float:
+    """Return zero for a positive response, and else what lifts its lowest value clear of zero.
+
+    That is to a tenth of its distance from the median, so as not to make an outlier.
+    """
+    return 0.0 if y.min() > 0 else 0.1 * _reach(y) - float(y.min())
+
+
+def _reach(y: Array) -> float:
+    return float(np.median(y) - y.min()) or float(y.mean() - y.min())
+
+
+def _deviances(members: list[BoxCox], units: UnitDesign, y: Array, method: str) -> Array:
+    """Return minus the log-likelihoods of some transformations, up to a common constant."""
+    scaled = np.stack([member.scaled(y) for member in members])
+    likelihood = Likelihood(intercept_regression(units.layout, units.reduce(scaled)), method)
+    return -likelihood.value(likelihood.maximise()[0])
+
+
+@dataclass(frozen=True, eq=False)
 class BoxCoxSpec(Record):
-    """A transformation with at most one parameter, "power" or "shift", left to estimate."""
+    """A transformation whose "power", "shift" or whole "family" may be left to estimate."""
 
     power: float | None = None
     shift: float = 0.0
     free: str | None = None
+    dual: bool = False
 
-    def fit(self, units: UnitDesign, y: Array, method: str) -> BoxCox:
+    def fit(self, units: UnitDesign, y: Array, method: str, tolerance: float = 1e-6) -> BoxCox:
         """Return the member that maximises the likelihood of the Jacobian-scaled response."""
-        low = float(y.min())
-        spread = float(np.median(y) - low) or float(y.mean() - low)
+        if self.free == "family":
+            return self._choose(units, y, method)
+        low, spread = float(y.min()), _reach(y)
 
         def member(value: float, at_edge: bool = False) -> BoxCox:
-            power = value if self.free == "power" else self.power
+            power = float(value) if self.free == "power" else self.power
             shift = spread * float(np.exp(value)) - low if self.free == "shift" else self.shift
-            return BoxCox(power, shift, _CEILING * (float(y.max()) + shift), at_edge)
+            ceiling = _CEILING * (float(y.max()) + shift)
+            if self.dual and power:
+                return DualPower(power, shift, ceiling, at_edge and power > 1)
+            return BoxCox(power, shift, ceiling, at_edge)
 
         if self.free is None:
             return member(0.0)
 
         def deviance(values: Array) -> Array:
-            scaled = np.stack([_jacobian_scaled(member(value), y) for value in values])
-            likelihood = Likelihood(
-                intercept_regression(units.layout, units.reduce(scaled)), method
-            )
-            return -likelihood.value(likelihood.maximise()[0])
+            return _deviances([member(value) for value in values], units, y, method)
 
-        ends = np.array(POWERS) if self.free == "power" else np.log(_OFFSETS)
+        powers = _DUAL_POWERS if self.dual else POWERS
+        ends = np.array(powers) if self.free == "power" else np.log(_OFFSETS)
         grid = np.linspace(ends[0], ends[1], 9)
         values = deviance(grid)
         best = int(np.argmin(values))
@@ -148,16 +216,32 @@ class BoxCoxSpec(Record):
             lambda value: deviance(np.array([value]))[0],
             bounds=bounds,
             method="bounded",
-            options={"xatol": 1e-6},
+            options={"xatol": tolerance},
         )
-        return member(float(optimum.x), bool(min(optimum.x - grid[0], grid[-1] - optimum.x) < 1e-4))
+        margin = min(optimum.x - grid[0], grid[-1] - optimum.x)
+        return member(float(optimum.x), bool(margin < max(1e-4, 2 * tolerance)))
 
+    def _choose(self, units: UnitDesign, y: Array, method: str) -> BoxCox:
+        """Return the best member of the best family, by Akaike's criterion.
 
-def _jacobian_scaled(transform: BoxCox, y: Array) -> Array:
-    """Return the transformed response over the geometric mean of dt/dy, less a constant."""
-    logs = np.log(y + transform.shift)
-    centre, power = logs.mean(), transform.power
-    return np.exp(centre) * (np.expm1(power * (logs - centre)) / power if power else logs - centre)
+        The dual power pays for two parameters, since it depends on the unit of measure. A negative
+        power, whose mean is infinite, and a parameter at the end of its range are passed over.
+        """
+        shift = lifting_shift(y)
+        families = {
+            "log": (BoxCoxSpec(0.0, shift), 0),
+            "none": (BoxCoxSpec(), 0),
+            "log_shift": (BoxCoxSpec(0.0, 0.0, "shift"), 1),
+            "boxcox": (BoxCoxSpec(None, shift, "power"), 1),
+            "dual": (BoxCoxSpec(None, shift, "power", dual=True), 2),
+        }
+        members, prices = [], []
+        for name, (family, price) in families.items():
+            member = family.fit(units, y, method, _COARSE_TOLERANCE)
+            if not member.at_edge and (member.power or 0) >= 0:
+                members.append(member.replace(family=name))
+                prices.append(price)
+        return members[int(np.nanargmin(_deviances(members, units, y, method) + prices))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +251,7 @@ class TransformedFit(Record):
     transform: BoxCox
     response: ResponseSums
     fit: UnitFit
+    errors: ErrorFit | None = None
 
 
 def fit_transformed(
@@ -183,3 +268,24 @@ def fit_transformed(
     transform = family.fit(units, y, "reml" if method.restricted else "ml")
     response = units.reduce(transform.forward(y)[None])
     return TransformedFit(transform, response, fit(response))
+
+
+def fit_transformed_errors(
+    model: ErrorModel,
+    y: Array,
+    family: BoxCoxSpec,
+    method: UnitMethod,
+    start: TransformedFit | None = None,
+) -> TransformedFit:
+    """Estimate the transformation, then the model with the law and variances of its errors.
+
+    A variance that follows the covariates would pass for a wrong transformation, so then the
+    two are estimated in turn. `start` is the fit from which a replicate was drawn.
+    """
+    parent = None if start is None or start.errors is None else (start.fit, start.errors)
+    scales = None
+    for _ in range(3 if family.free and model.z.shape[1] else 1):
+        transform = family.fit(model.design(scales), y, "reml" if method.restricted else "ml")
+        fit, errors = model.fit(transform.forward(y), method, parent)
+        scales = errors.scales
+    return TransformedFit(transform, errors.response, fit, errors)

@@ -12,12 +12,12 @@ from ..._mixed.fit import MIXED_METHODS
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._linear.data import UnitData
-from .._linear.fitted import fit_linear, linear_loglike
-from .._linear.model import UnitModel
+from .._linear.fitted import fit_linear, linear_loglike, require_support
+from .._linear.model import NO_LOGLIKE, UnitModel
 from .._linear.nested.fitted import fit_nested, nested_loglike
 from .census_input import CensusAreas
 from .data import EBPData, read_ebp
-from .fit import BoxCox, fit_transformed
+from .fit import BoxCox, fit_transformed, fit_transformed_errors
 from .results import EBPResults, EBPState
 
 
@@ -46,13 +46,20 @@ class EBP(UnitModel):
         holds only the units outside the sample, and the observed values stand for the rest.
     weights : str, Series or array_like, optional
         Survey weights, for the pseudo-EB of Guadarrama, Molina and Rao (2018).
-    transformation : {"log", "log_shift", "boxcox", None}
-        Applied to the response plus `shift`. "log_shift" estimates the shift and "boxcox" the
-        power, by the likelihood, unless `shift` or `boxcox_lambda` fixes it.
+    transformation : {"log", "log_shift", "boxcox", "dual", "auto", None}
+        Applied to the response plus `shift`. "log_shift" estimates the shift, and "boxcox" and
+        Yang's (2006) "dual" the power, by the likelihood, unless `shift` or `boxcox_lambda`
+        fixes it. "auto" chooses among all five.
     shift : float or "auto", optional
         "auto" adds nothing to a positive response. Otherwise it lifts the lowest value to a
         tenth of its distance from the median.
     boxcox_lambda : float, optional
+    errors : {"normal", "mixture", "skew_normal"}
+        The law of the unit errors on the transformed scale. "mixture" is a mixture of as many
+        normals as the data call for, and suits real incomes. "skew_normal" follows Diallo and
+        Rao (2018).
+    var_formula, random_var
+        As in `NestedErrorEBLUP`. The census needs the variables of `var_formula`.
     threshold : float, str or Series, optional
         The poverty line: a number, a census column, or a Series by area. The default is 60%
         of the sample's weighted median. It counts as known.
@@ -95,6 +102,9 @@ class EBP(UnitModel):
         transformation: str | None = "log",
         shift: float | str | None = None,
         boxcox_lambda: float | None = None,
+        errors: str = "normal",
+        var_formula: str | None = None,
+        random_var: bool = False,
         threshold: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -103,7 +113,7 @@ class EBP(UnitModel):
             census_weights=census_weights, census_includes_sample=census_includes_sample,
             weights=weights, transformation=transformation, shift=shift,
             boxcox_lambda=boxcox_lambda, threshold=threshold, missing=missing, cluster=cluster,
-            region=region,
+            region=region, errors=errors, var_formula=var_formula, random_var=random_var,
         )  # fmt: skip
         self._attach(data)
 
@@ -114,8 +124,8 @@ class EBP(UnitModel):
         cluster: Any = None, region: Any = None, census: Any = None,
         census_counts: Any = None, census_weights: Any = None, census_includes_sample: bool = True,
         weights: Any = None, transformation: str | None = "log", shift: float | str | None = None,
-        boxcox_lambda: float | None = None, threshold: Any = None, missing: str = "drop",
-        eval_env: Any = 0,
+        boxcox_lambda: float | None = None, errors: str = "normal", var_formula: str | None = None,
+        random_var: bool = False, threshold: Any = None, missing: str = "drop", eval_env: Any = 0,
     ) -> EBP:  # fmt: skip
         return cls._from_table(locals())
 
@@ -138,6 +148,8 @@ class EBP(UnitModel):
         return linear, transform.log_jacobian(y)
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
+        if self._data.models_errors:
+            raise InputError(NO_LOGLIKE)
         linear, jacobian = self._transformed
         loglike = nested_loglike if linear.population.hierarchy else linear_loglike
         return loglike(linear, beta, variances) + jacobian
@@ -163,10 +175,15 @@ class EBP(UnitModel):
             estimator = data.method(name, pseudo=data.weighted)
         fit = fit_nested if data.population.hierarchy else fit_linear
         y = data.sample.require_rows("A fit").y
-        transformed = fit_transformed(
-            *(data.units(), y, data.settings.family, estimator),
-            lambda response: fit(data.replace(response=response), estimator),
-        )
+        if data.models_errors:
+            require_support(data, estimator)
+            model = data.error_model(data.settings.errors)
+            transformed = fit_transformed_errors(model, y, data.settings.family, estimator)
+        else:
+            transformed = fit_transformed(
+                *(data.units(), y, data.settings.family, estimator),
+                lambda response: fit(data.replace(response=response), estimator),
+            )
         t = transformed.transform.forward(y)
         if transformed.transform.power and t.std() < 1e-9 * abs(t.mean()):
             raise InputError(

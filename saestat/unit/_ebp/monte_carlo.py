@@ -95,18 +95,39 @@ class Bundle:
         counts = -(-self.lengths // size)
         return np.minimum(np.repeat(self.lengths, counts) - size * ranges(0 * counts, counts), size)
 
+    @cached_property
+    def _unit_sds(self) -> Array | None:
+        return self.world.unit_sds(self.part, self.rows)
+
+    def _errors(self, rng: np.random.Generator, size: int, dtype: Any) -> Array:
+        """Return (size, census units) errors."""
+        world, errors = self.world, self.world.errors
+        if world.pool is None:
+            t = _normal(rng, size, len(self.rows), dtype)
+            t = t if errors is None else errors.law.from_normal(t, rng)
+            t *= world.sd_unit
+        else:
+            t = rng.choice(world.pool, (size, len(self.rows)))
+        if errors is not None and errors.scales is not None:
+            sds = errors.draw_area_sds(self.areas, rng, size).astype(t.dtype)
+            t *= np.repeat(sds, self.lengths, axis=1)
+        if self._unit_sds is not None:
+            t *= self._unit_sds
+        return t
+
     def draw(self, mu: Array, rng: np.random.Generator, size: int) -> Array:
         """Return (size, units) responses, given the census units' x'beta."""
         world, areas = self.world, self.areas
-        effects = world.effects.draw(areas, rng, size)
-        if world.pool is None:
-            t = _normal(rng, size, len(mu), mu.dtype)
-            t *= world.sd_unit
-        else:
-            t = rng.choice(world.pool, (size, len(mu)))
+        sd_cluster: Any = world.effects.sd_cluster
+        effects, t = world.effects.draw(areas, rng, size), self._errors(rng, size, mu.dtype)
+        if world.parameters is not None:
+            beta_errors, on_effects, on_errors = world.parameters.draw(rng, size)
+            effects, sd_cluster = effects * on_effects, sd_cluster * on_effects
+            t *= on_errors
+            t += self.part.regression(beta_errors.T, self.rows).T
         if world.effects.sd_cluster:
             runs = self._hidden_clusters
-            hidden = world.effects.sd_cluster * rng.standard_normal((size, len(runs)))
+            hidden = sd_cluster * rng.standard_normal((size, len(runs)))
             t += np.repeat(hidden.astype(t.dtype), runs, axis=1)
         if world.shared is not None:
             # Which census units were sampled is unknown, so evenly spaced ones stand in.
@@ -114,9 +135,12 @@ class Bundle:
             n = np.minimum(counts[areas], self.lengths)
             steps = ranges(0 * n, n) * np.repeat(self.lengths, n) // np.repeat(n, n)
             sampled = ranges((np.cumsum(counts) - counts)[areas], n)
-            t[:, np.repeat(np.cumsum(self.lengths) - self.lengths, n) + steps] = (
-                world.shared.values[sampled]
-            )
+            places = np.repeat(np.cumsum(self.lengths) - self.lengths, n) + steps
+            t[:, places] = world.shared.values[sampled]
+            if self._unit_sds is not None:
+                t[:, places] *= self._unit_sds[places]
+            if world.shared.effects is not None:
+                t[:, places] += world.shared.effects[sampled]
         t += mu
         t += np.repeat(effects.astype(t.dtype), self.lengths, axis=1)
         y = world.transform.inverse(t)
@@ -203,7 +227,7 @@ def simulate_indicators(
 
     Domains that are not in this part get zeros. each(task, count) may run the groups in parallel.
     """
-    mu, present = part.x @ world.beta, np.diff(part.starts) > 0
+    mu, present = part.regression(world.beta), np.diff(part.starts) > 0
 
     # Single precision doubles the speed, and rounds far less than the draws vary. It suits the
     # log scale, where the response's units only shift t.

@@ -12,18 +12,24 @@ import numpy as np
 
 from ..._inference.integrated import VariancePosterior
 from ..._inference.parallel import ResamplingPlan, run_blocks
-from ..._inference.predictor import BootstrapSample, UnbatchedPredictor
+from ..._inference.predictor import BootstrapSample, MSEResult, UnbatchedPredictor
 from ..._numerics.direct import clustered_means
 from ..._numerics.indicators import Indicator
 from ..._numerics.record import Array
+from .._linear.errors import ErrorModel, level_ratios
 from .._linear.fit import UnitFit
 from .._linear.sufficient_stats import UnitDesign
 from .census import CensusDistribution, DomainGroups, InMemory, ObservedUnits, SampledErrors, Store
-from .effects import CellMeans, RandomPart, standardised
+from .effects import CellMeans, NestedPart, RandomPart, standardised
+from .ell import ParameterDraws
+from .errors import CensusErrors
 from .exact import expected_sums
-from .fit import BoxCoxSpec, TransformedFit, fit_transformed
+from .fit import BoxCoxSpec, TransformedFit, fit_transformed, fit_transformed_errors
 from .monte_carlo import measure_known, simulate_indicators
 from .posterior import column_sums, indicator_posterior
+
+# The least number of simulated censuses behind their variance, whose error is then 7%.
+_ELL_DRAWS = 400
 
 
 @dataclass
@@ -42,6 +48,8 @@ class CensusSample:
         indicator. None once the records are removed.
     survey_weights : ndarray or None
     includes_sample : bool
+    area : ndarray
+        Each cell's area, as `CensusErrors` numbers them.
     clusters : ndarray or None
         The sampled units' clusters, which the variances of direct estimates count.
     """
@@ -53,6 +61,7 @@ class CensusSample:
     sample: ObservedUnits | None
     survey_weights: Array | None
     includes_sample: bool
+    area: Array
     clusters: Array | None = None
 
     def known(self, y: Array | None = None, *, surveyed: bool = False) -> ObservedUnits:
@@ -86,15 +95,16 @@ class EBPPredictor(UnbatchedPredictor):
     domain : ndarray
         Each area's domain.
     conditional : bool
-        Use each area's own data. Without that, this is the simulated census of Elbers,
-        Lanjouw and Lanjouw (2003).
+        Use each area's own data. Without that, the predictor is synthetic.
     n_draws : int
     plan : ResamplingPlan
         The seed and the workers of the simulation behind the estimate.
-    units : UnitDesign, optional
-        The sample's design, for the bootstrap.
+    ell : bool
+        Draw cluster effects and parameters, as Elbers, Lanjouw and Lanjouw (2003) do.
+    units, error_model : optional
+        The sample's design, and what estimates its errors, for the bootstrap.
     residuals : bool
-        Let the bootstrap draw from the residuals instead of the normal.
+        Let the bootstrap draw from the residuals instead of the fitted law.
     """
 
     frame: CensusSample
@@ -107,11 +117,15 @@ class EBPPredictor(UnbatchedPredictor):
     conditional: bool
     n_draws: int
     plan: ResamplingPlan
+    ell: bool = False
     units: UnitDesign | None = None
+    error_model: ErrorModel | None = None
     residuals: bool = False
 
     def __post_init__(self) -> None:
         self.fit, self.mse_methods = self.transformed.fit, ("bootstrap",)
+        if self.ell:
+            self.mse_methods += ("ell",)
         self.default_n_boot = 200
         # Processes share one mapped copy of a census; a Dask client needs threads.
         self.vectorised = not isinstance(self.frame.store, InMemory)
@@ -128,15 +142,23 @@ class EBPPredictor(UnbatchedPredictor):
 
     def _distribution(self, transformed: TransformedFit, y: Array | None) -> CensusDistribution:
         """Return the distribution of the census given a sample."""
-        fit = transformed.fit
-        return CensusDistribution(
+        fit, errors, part = transformed.fit, transformed.errors, self.random_part
+        distribution = CensusDistribution(
             transformed.transform,
             self.basis @ fit.beta[0],
-            self.random_part.given(fit, transformed.response if self.conditional else None),
+            part.given(fit, transformed.response if self.conditional else None, errors),
             float(np.sqrt(fit.sigma2_e[0])),
             self.frame.lines,
             self.frame.beside(y),
         )
+        if errors is not None:
+            area, conditional = self.frame.area, self.conditional
+            distribution.errors = CensusErrors.of(errors, area, conditional=conditional)
+        if self.ell:
+            assert isinstance(part, NestedPart)
+            distribution.effects = part.by_cluster(fit)
+            distribution.parameters = ParameterDraws.of(fit, part.sums.layout, self.basis)
+        return distribution
 
     def _predict(self, distribution: CensusDistribution, seed: int, each: Any = None) -> Array:
         """Return the (2, indicators, domains) estimates and their Monte Carlo variances."""
@@ -192,7 +214,7 @@ class EBPPredictor(UnbatchedPredictor):
         """Return the errors at other variances, linearised in the area effects."""
         frame, distribution = self.frame, self._distribution(self.transformed, None)
         means = frame.store.total(column_sums) / np.maximum(frame.mass, 1e-300)[:, None]
-        cells = CellMeans(means @ self.basis, self.domain, frame.sizes())
+        cells = CellMeans(means[:, : len(self.basis)] @ self.basis, self.domain, frame.sizes())
         linear = self.random_part.posterior(
             self.fit, self.transformed.response, cells, synthetic=not self.conditional
         )
@@ -203,6 +225,24 @@ class EBPPredictor(UnbatchedPredictor):
             return self._predict(shifted, self.plan.seed)[0]
 
         return linear and indicator_posterior(linear, moved)
+
+    def formula_mse(self, method: str) -> MSEResult:
+        """Return the variance over the simulated censuses, which is the method's own MSE."""
+        distribution, part = self._distribution(self.transformed, None), self.random_part
+        assert isinstance(part, NestedPart)
+        draws = self.indicators, self.groups, max(self.n_draws, _ELL_DRAWS), self.plan.seed
+        task = partial(simulate_indicators, distribution, *draws)
+        variance = self.frame.store.total(task, self.groups)[1].ravel()
+        clusters: Array = np.bincount(self.domain)
+        if part.cluster_size:
+            clusters = np.bincount(self.domain, self.frame.units) / part.cluster_size
+        ratios, caveat = level_ratios(self.fit), None
+        if (np.median(clusters) - 1) * ratios[1:].sum() > 0.25 * ratios.sum():
+            caveat = (
+                "This MSE takes the clusters of an area as independent, but the fit says that they "
+                "share an effect, so it is too small. The bootstrap allows for that."
+            )
+        return MSEResult(variance, caveat=caveat)
 
     def direct(self, y: Array | None = None) -> Array:
         """Return the survey-weighted indicators of each domain's own sample."""
@@ -238,8 +278,18 @@ class EBPPredictor(UnbatchedPredictor):
         fit, codes, n = self.fit, self.units.codes, self.units.layout.n
         resid = self.transformed.transform.forward(self.frame.sample.y) - self.units.x @ fit.beta[0]
         mean = np.bincount(codes, resid) / n
-        errors = ((resid - mean[codes]) * np.sqrt(n / np.maximum(n - 1, 1))[codes])[n[codes] > 1]
+        errors = (resid - mean[codes]) * np.sqrt(n / np.maximum(n - 1, 1))[codes]
+        errors = (errors if self.units.k is None else errors / self.units.k)[n[codes] > 1]
         return self.random_part.pools(fit, mean, n), standardised(errors) * np.sqrt(fit.sigma2_e[0])
+
+    def _refit(self, y: Array) -> TransformedFit:
+        """Return the fit to a replicate's response."""
+        part, start = self.random_part, self.transformed
+        if self.error_model is not None:
+            return fit_transformed_errors(self.error_model, y, self.family, part.method, start)
+        assert self.units is not None
+        fit = partial(part.fit, start=self.fit)
+        return fit_transformed(self.units, y, self.family, part.method, fit)
 
     def replicate_one(self, fit: UnitFit, rng: np.random.Generator) -> BootstrapSample:
         """Draw a population and its sample, and estimate everything again."""
@@ -247,11 +297,22 @@ class EBPPredictor(UnbatchedPredictor):
         assert units is not None and frame.sample is not None
         sd, part = float(np.sqrt(fit.sigma2_e[0])), self.random_part
         effects = part.draw(fit, rng, self._pools[0] if self.residuals else None)
+        model, drawn, unit_sds = self.error_model, None, np.ones(1)
+        if self.transformed.errors is not None:
+            drawn = CensusErrors.of(self.transformed.errors, frame.area, conditional=False)
+            drawn = drawn.drawn(rng)
         if self.residuals:
             errors = rng.choice(self._pools[1], len(units.x))
         else:
-            errors = sd * rng.standard_normal(len(units.x))
-        y = transform.inverse(units.x @ fit.beta[0] + effects.sample[units.codes] + errors)
+            errors = rng.standard_normal(len(units.x))
+            errors = sd * (errors if drawn is None else drawn.law.from_normal(errors, rng))
+        if drawn is not None and drawn.scales is not None:
+            assert model is not None
+            errors *= np.exp(drawn.centre[model.areas] / 2)
+            unit_sds = np.exp(drawn.scales.regression(model.z) / 2)
+        y = transform.inverse(
+            units.x @ fit.beta[0] + effects.sample[units.codes] + unit_sds * errors
+        )
         if transform.power:
             # A response at the lower end could not be transformed again.
             y = np.where(y + transform.shift > 0, y, frame.sample.y.min())
@@ -259,20 +320,21 @@ class EBPPredictor(UnbatchedPredictor):
             transform, self.basis @ fit.beta[0], effects.census, sd, frame.lines, frame.beside(y)
         )
         distribution.pool = self._pools[1] if self.residuals else None
+        distribution.errors = drawn
         if frame.includes_sample:
-            if effects.unlinked is not None:
-                errors += effects.unlinked[units.codes]
-            sample = frame.known(errors)
-            order = np.argsort(sample.area, kind="stable")
+            inside = np.flatnonzero(frame.sample.area >= 0)
+            inside = inside[np.argsort(frame.sample.area[inside], kind="stable")]
             distribution.shared = SampledErrors(
-                sample.y[order], np.bincount(sample.area, minlength=len(frame.units))
+                errors[inside],
+                np.bincount(frame.sample.area[inside], minlength=len(frame.units)),
+                None if effects.unlinked is None else effects.unlinked[units.codes[inside]],
             )
         seeds = rng.integers(2**62, size=2).tolist()
         truth = frame.store.total(
             partial(simulate_indicators, distribution, self.indicators, self.groups, 1, seeds[0]),
             self.groups,
         )
-        refit = fit_transformed(units, y, self.family, part.method, partial(part.fit, start=fit))
+        refit = self._refit(y)
         estimate = self._predict(self._distribution(refit, y), seeds[1])
         return BootstrapSample(
             estimate[0].reshape(1, -1),
@@ -285,5 +347,11 @@ class EBPPredictor(UnbatchedPredictor):
     def refit_positive(self) -> EBPPredictor:
         """Return the predictor refitted by an adjusted likelihood, which is never zero."""
         part = self.random_part.adjusted()
-        transformed = self.transformed.replace(fit=part.fit(self.transformed.response))
+        if self.error_model is None:
+            transformed = self.transformed.replace(fit=part.fit(self.transformed.response))
+        else:
+            assert self.frame.sample is not None
+            t = self.transformed.transform.forward(self.frame.sample.y)
+            fit, errors = self.error_model.fit(t, part.method)
+            transformed = self.transformed.replace(response=errors.response, fit=fit, errors=errors)
         return dataclasses.replace(self, random_part=part, transformed=transformed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -26,6 +26,7 @@ from ..._inference.predictor import DirectPredictor, Predictor
 from ..._inputs import options
 from ..._inputs.indicators import is_several, read_indicators
 from ..._numerics.domain_map import DomainMap, to_sampled
+from ..._numerics.error_law import NORMAL
 from ..._numerics.indicators import ADDITIVE, Indicator
 from ..._numerics.record import Array
 from ...exceptions import InputError
@@ -33,11 +34,13 @@ from .._linear.fitted import LinearFit
 from .._linear.nested.fitted import linear_fit
 from .._linear.results import UnitResults, UnitState
 from .census_input import CensusAreas
+from .comparison import compare_with_survey
 from .data import EBPData
 from .diagnostics import (
     EBPChecks,
     NestedEBPChecks,
     warn_of_ceiling,
+    warn_of_disagreement,
     warn_of_extrapolation,
     warn_of_misfit,
     warn_of_undefined,
@@ -59,7 +62,8 @@ _KEYWORDS = {
     simulated. A function takes an area's values, and may take ``weights`` and ``threshold``. A
     list or a dict asks for several, as columns or as a leading index level ``indicator``.""",
     "n_draws": "int, optional\n    The number of simulated censuses, by default 100.",
-    "distribution": '{"normal", "residuals"}, optional\n    What the bootstrap draws from.',
+    "distribution": """{"normal", "residuals"}, optional
+    What the bootstrap draws from; by default the fitted law. "normal" needs that to be normal.""",
     "level": LEVEL,
 }
 
@@ -78,6 +82,8 @@ class EBPResults(UnitResults):
 
     Attributes
     ----------
+    transformation : str or None
+        The family that was asked for, or the one that "auto" chose.
     boxcox_lambda, shift : float or None
         The transformation's parameters; the log has a lambda of 0.
     threshold : float, str or Series
@@ -85,11 +91,12 @@ class EBPResults(UnitResults):
 
     Notes
     -----
-    `which` is "eblup", "direct", or "ell" (also called "synthetic"): the simulated census of
-    Elbers, Lanjouw and Lanjouw (2003), which leaves out each area's own effect.
+    `which` is "eblup"; "direct"; "synthetic", which leaves out what each area's own sample says
+    of it; or "ell". With `cluster` that is the simulated census of Elbers, Lanjouw and Lanjouw
+    (2003), whose own variance is the MSE method "ell". Without, it is the same as "synthetic".
 
-    The MSE is a bootstrap, of 200 replicates by default, that estimates the transformation
-    again in each.
+    The MSE is a bootstrap, of 200 replicates by default. It draws from the fitted law, and
+    estimates the transformation, the law and the variances again in each replicate.
 
     The coefficients, variances and residuals are on the transformed scale. `llf` includes the
     Jacobian, so it can be compared between transformations.
@@ -102,19 +109,36 @@ class EBPResults(UnitResults):
         self._data, self._transform = cast(EBPData, model._data), state.transformed.transform
         self.boxcox_lambda, self.threshold = self._transform.power, self._data.settings.threshold
         self.shift = None if self.boxcox_lambda is None else self._transform.shift
+        name = self._transform.family or self._data.settings.transformation
+        self.transformation = None if name == "none" else name
         super().__init__(model, state)
 
     @cached_property
     def _linear(self) -> LinearFit:
         """The nested-error model of the transformed response."""
         state = self._state
-        return linear_fit(self._data.transformed(state.transformed), state.method, state.fit)
+        data = self._data.transformed(state.transformed)
+        return linear_fit(data, state.method, state.fit, state.transformed.errors)
+
+    @property
+    def error_law(self) -> pd.DataFrame:
+        """The share, mean, sd and skew-normal shape of each component of the unit errors."""
+        errors, sd = self._linear.errors, np.sqrt(self.sigma2_e)
+        law = NORMAL if errors is None else errors.law
+        parts = law if law.shape is None else NORMAL
+        table = pd.DataFrame(
+            {"share": parts.shares, "mean": sd * parts.means, "sd": sd * parts.sds}
+        )
+        table = table.sort_values("share", ascending=False, ignore_index=True)
+        return table.assign(shape=law.shape or 0.0).rename_axis("component")
 
     def _fit_summary(self) -> FitSummary:
         settings, transform, summary = self._data.settings, self._transform, self._linear.summary()
         lines = {"Target": "census EB" if settings.includes_sample else "EB with the sample"}
-        lines["Transformation"] = settings.transformation or "none"
-        if settings.transformation == "boxcox":
+        lines["Transformation"] = name = self.transformation or "none"
+        if transform.family:
+            lines["Transformation"] += " (auto)"
+        if name in ("boxcox", "dual"):
             lines["Lambda"] = f"{transform.power:.4f}"
         if transform.shift:
             lines["Shift"] = f"{transform.shift:.6g}"
@@ -125,15 +149,17 @@ class EBPResults(UnitResults):
             details=lines
             | {line: text for line, text in summary.details.items() if line != "Target"},
             estimators=("eblup", "ell", "synthetic", "direct"),
-            transformation=lines["Transformation"],
-            natural_range=UNBOUNDED if settings.transformation else summary.natural_range,
+            transformation=name,
+            natural_range=UNBOUNDED if self.transformation else summary.natural_range,
             log_jacobian=self._state.log_jacobian,
-            transformation_params=0 if settings.family.free is None else 1,
+            transformation_params=int(
+                settings.family.free is not None and name not in ("log", "none")
+            ),
         )
 
     def _log_likelihood(self) -> float:
         share = self.df_resid / self.nobs if self._fit.restricted else 1
-        return float(self._linear.loglike() + share * self._state.log_jacobian)
+        return float(super()._log_likelihood() + share * self._state.log_jacobian)
 
     @property
     def resid(self) -> Array | None:
@@ -199,7 +225,7 @@ class EBPResults(UnitResults):
         areas = cast(CensusAreas, domains.areas)
         return EBPPredictor(
             data.frame(domains),
-            data.random_part(areas, state.method),
+            data.with_errors(state.transformed.errors).random_part(areas, state.method),
             *(data.basis, data.settings.family, state.transformed),
             self._indicators(request),
             domains.of_area if domains.of_clusters else domains.of_area[areas.area_of_cell],
@@ -208,31 +234,49 @@ class EBPResults(UnitResults):
             if n_draws is None
             else options.count(n_draws, "n_draws", 2, options.MOST_DRAWS),
             plan=options.plan(None, 0, 1, None),
+            ell=request.which == "ell" and "cluster" in data.levels,
         )
 
     def _predictor(self, domains: Domains, request: Request) -> Predictor:
         areas = cast(CensusAreas, domains.areas)
         if request.which == "direct" or self._is_exact(request):
             options.inapplicable(_EXACT, n_draws=request.keywords.get("n_draws"))
+        indicators, kept = self._indicators(request), self._state.kept or {}
+        predictor: Predictor
         if areas.removed:
-            values = self._kept(domains, "eblup" if request.which == "eblup" else "ell", request)
+            key = request.which if request.which in ("eblup", "synthetic") else "ell"
+            values = self._kept(domains, key if key in kept else "ell", request)
             predictor = DirectPredictor(values, np.nan * values)
             predictor.mse_methods = ("bootstrap",)
-            return predictor
-        warn_of_ceiling(
-            self._linear, self.params, self._transform, areas, self._indicators(request)
-        )
-        return self._census_predictor(domains, request)
+        else:
+            warn_of_ceiling(self._linear, self.params, self._transform, areas, indicators)
+            predictor = self._census_predictor(domains, request)
+        if request.which != "direct":
+            warn_of_disagreement(self._data, indicators, self._disagreements(domains, indicators))
+        return predictor
+
+    def _disagreements(self, domains: Domains, indicators: Sequence[Indicator]) -> Array:
+        """Return the model's and the survey's value of the indicators on which they differ."""
+        if self._sample.rows is not None:
+            frame = self._data.frame(domains)
+            return compare_with_survey(self._linear, self._transform, frame, indicators)
+        kept = dict(zip(ADDITIVE, (self._state.kept or {}).get("disagreements", []), strict=False))
+        return np.array([kept.get(k.kind, [np.nan, np.nan]) for k in indicators])
 
     def _prepare_mse(self, predictor: Predictor, methods: Methods, request: Request) -> Predictor:
         law = request.keywords.get("distribution")
         if "bootstrap" not in methods:
-            options.inapplicable("to direct estimates", distribution=law)
+            options.inapplicable("without a bootstrap", distribution=law)
             return predictor
-        units = self._data.units("The bootstrap")
+        units = self._linear.data.units("The bootstrap")
         assert isinstance(predictor, EBPPredictor)
-        law = options.choice(law or "normal", "distribution", ("normal", "residuals"))
+        if self._data.settings.errors == "normal":
+            law = options.choice(law or "normal", "distribution", ("normal", "residuals"))
+        elif law is not None:
+            law = options.choice(law, "With errors other than normal, distribution", ("residuals",))
         predictor.units, predictor.residuals = units, law == "residuals"
+        if self._data.models_errors:
+            predictor.error_model = self._data.error_model(self._data.settings.errors)
         return predictor
 
     def _direct(self, domains: Domains, request: Request) -> DirectEstimates:
@@ -274,13 +318,19 @@ class EBPResults(UnitResults):
     def _without_data(self) -> SmallAreaResults:
         state, areas = self._state, self._data.areas
         if isinstance(areas, CensusAreas) and not areas.removed:
-            asked = {"indicator": list(ADDITIVE) if self._has_line else ["mean"]}
-            best, ell = (self._prediction({**asked, "which": which}) for which in ("eblup", "ell"))
-            kept = {"eblup": best.estimate(), "ell": ell.estimate()}
-            kept |= {"direct": best.direct.estimate, "variance": best.direct.variance}
-            state = state.replace(
-                kept={k: v.reshape(-1, len(areas.labels)) for k, v in kept.items()}
-            )
+            request = self._request({"indicator": list(ADDITIVE) if self._has_line else ["mean"]})
+            domains = self._domains(request)
+            kept = {
+                which: self._census_predictor(
+                    domains, dataclasses.replace(request, which=which)
+                ).estimate()
+                for which in ("eblup", "ell", "synthetic")
+            }
+            direct = self._direct(domains, request)
+            kept |= {"direct": direct.estimate, "variance": direct.variance}
+            kept = {key: values.reshape(-1, len(areas.labels)) for key, values in kept.items()}
+            kept["disagreements"] = self._disagreements(domains, self._indicators(request))
+            state = state.replace(kept=kept)
         return self._from_parts(self.model._without_data(), state, self.use_t)
 
     @extends(SmallAreaResults, _KEYWORDS)

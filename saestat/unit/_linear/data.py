@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from ..._numerics.direct import weighted_means
 from ..._numerics.domain_map import DomainMap, invert_index
 from ..._numerics.record import Array
 from ...exceptions import InputError
+from .errors import ErrorFit, ErrorModel
 from .fit import UnitMethod
 from .nested.fit import ClusterSums
 from .obp import SampledTargets
@@ -37,6 +38,8 @@ from .predictor import Target
 from .sufficient_stats import DesignSums, ResponseSums, UnitDesign
 
 MOST_RANDOM = 20
+
+D = TypeVar("D", bound="UnitData")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,28 @@ class UnitData(ModelData):
         return ClusterSums.of(
             self.layout, self.response, parents, clustered=clustered, pseudo=pseudo
         )
+
+    def error_model(self, law: str = "normal") -> ErrorModel:
+        """Return what estimates the law and the variances of the errors."""
+        rows, hierarchy = self.sample.require_rows("A fit"), self.population.hierarchy
+        z, z_basis = variance_design(rows), np.eye(0)
+        if self.population.variance is not None:
+            z_basis = np.sqrt(len(z)) * basis_of(z, self.population.variance.names)
+        levels = () if hierarchy is None else hierarchy.parents, "cluster" in self.levels
+        return ErrorModel(
+            self.units(), rows.codes, *levels, law, z, z_basis, self.population.random_var
+        )
+
+    def with_errors(self: D, errors: ErrorFit | None) -> D:
+        """Return the model whose known variance factors are the estimated ones."""
+        if errors is None:
+            return self
+        rows = self.sample.rows
+        if rows is not None and errors.scales is not None:
+            factors = errors.scales.factors(variance_design(rows), rows.codes)
+            rows = rows.replace(extras=rows.extras | {"error_var": factors})
+        sample = self.sample.replace(rows=rows)
+        return self.replace(sample=sample, layout=errors.layout, response=errors.response)
 
     @property
     def coefficient_basis(self) -> Array:
@@ -163,6 +188,19 @@ class UnitData(ModelData):
         areas = self.areas.replace(x=np.column_stack([self.areas.x, self.areas.x[:, columns]]))
         population = self.population.replace(contextual=(*self.population.contextual, *columns))
         return reduce_sample(sample, population, areas, self.diagonal)
+
+
+def variance_design(rows: Rows) -> Array:
+    """Return the covariates of the log variance; no columns without `var_formula`."""
+    return rows.extras.get("variance_design", rows.x[:, :0])
+
+
+def _read_variance_design(reader: Reader) -> tuple[ModelMatrix, Array]:
+    design, z = learn_design(reader.others[-1], reader.columns)
+    if not design.used or all(block.factors for block in design.blocks):
+        raise InputError("var_formula needs its intercept and a covariate, as in 'x1 + x2'.")
+    basis_of(z, design.names, among=" in var_formula")
+    return design, z
 
 
 def _units(rows: Rows, basis: Array, z_basis: Array) -> UnitDesign:
@@ -283,6 +321,8 @@ def read_units(
     positive: dict[str, Any] | None = None,
     cluster: Any = None,
     region: Any = None,
+    var_formula: str | None = None,
+    random_var: Any = False,
 ) -> UnitData:
     """Check the input of a unit-level model; the keywords are those of the models.
 
@@ -292,7 +332,10 @@ def read_units(
         raise InputError("area is needed: name the column that gives each unit's area.")
     if pop_means is not None and census is not None:
         raise InputError("Give either pop_means or census, not both.")
-    formulas = () if re_formula is None else (re_formula,)
+    random_var = options.flag(random_var, "random_var")
+    if random_var or var_formula is not None:
+        options.inapplicable("when the error variances are estimated", error_var=error_var)
+    formulas = tuple(text for text in (re_formula, var_formula) if text is not None)
     per_row = {"weights": weights, "error_var": error_var, **(positive or {})}
     reader = Reader(source, area, per_row, missing, formulas)
     levels = level_columns(source, cluster=cluster, region=region)
@@ -315,13 +358,16 @@ def read_units(
     if slopes:
         random, z = (
             learn_design(reader.others[0], reader.columns, _limit_random)
-            if formulas
+            if re_formula is not None
             else _default_random(design, x, constant)
         )
         if random.used:
             extras["z"] = z
         else:
             random = None
+    variance = None
+    if var_formula is not None:
+        variance, extras["variance_design"] = _read_variance_design(reader)
     sample = reader.sample(design, labels, Rows(y, x, reader.index, codes, extras))
     if isinstance(pop_size, dict):
         pop_size = pd.Series(pop_size)
@@ -350,6 +396,8 @@ def read_units(
         contextual=() if contextual is None else tuple(design.columns_of(contextual, "contextual")),
         census=census is not None,
         hierarchy=hierarchy,
+        variance=variance,
+        random_var=random_var,
     )
     areas = None
     if census is not None:

@@ -26,6 +26,7 @@ from ..._numerics.linalg import orthonormaliser, qr_r, quadratic
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .data import UnitData
+from .equal_variances import variance_tests
 from .fit import fit_units
 from .fitted import LinearFit
 from .residuals import (
@@ -40,6 +41,7 @@ from .residuals import (
 from .sufficient_stats import UnitDesign
 
 LINEARITY, BALANCE, INFORMATIVE = "Linearity", "Covariate means", "Informative sampling"
+VARIANCES = "Equal error variances"
 
 
 class Remedies(NamedTuple):
@@ -122,7 +124,7 @@ class LinearChecks:
         self, checks: DiagnosticsBuilder, model: WhitenedModel, residuals: UnitResiduals | None
     ) -> None:
         if residuals is None:
-            checks.mark_unavailable(REMOVED, ERRORS, LINEARITY)
+            checks.mark_unavailable(REMOVED, ERRORS, VARIANCES, LINEARITY)
         else:
             self._check_errors(checks, residuals, model.errors)
         self._check_areas(checks, model)
@@ -154,16 +156,19 @@ class LinearChecks:
     def _check_errors(
         self, checks: DiagnosticsBuilder, residuals: UnitResiduals, errors: AreaErrors
     ) -> None:
-        """Check the units' errors for normality, and for a curve in the fitted values."""
+        """Check the units' errors for normality, one variance, and a curve in the fitted values."""
         units, y = residuals.units, residuals.y
         checks.residuals, tested = residuals.standardised(), error_normality(units, y)
-        if tested is None:
+        if self.linear.errors is not None and not self.linear.errors.law.is_normal:
+            checks.mark_unavailable("the model has estimated their law instead", ERRORS)
+        elif tested is None:
             checks.mark_unavailable("too few units share an area", ERRORS)
         else:
             outcome, values = tested
             note = describe(values, checks.residuals, self.data.sample.require_rows().index, "row")
             fault = f"The units' errors do not look normal ({note}). {self.remedies.errors}"
             checks.add(ERRORS, outcome, self._errors_effect(values, errors), f"S{note[1:]}.", fault)
+        self._check_variances(checks, units, errors)
         square = residuals.fitted**2
         checks.add(
             LINEARITY,
@@ -172,6 +177,33 @@ class LinearChecks:
             "F test of the squared regression part as a covariate, within areas.",
             f"The response curves away from the regression. {self.remedies.curve}",
             "the covariates take too few values within areas",
+        )
+
+    def _variances_effect(self, by_area: float, by_unit: float, errors: AreaErrors) -> float:
+        """Return the effect size of variances with these squared coefficients of variation."""
+        return errors.of_unequal_variances(by_area, by_unit)
+
+    def _check_variances(
+        self, checks: DiagnosticsBuilder, units: UnitDesign, errors: AreaErrors
+    ) -> None:
+        """Test for error variances that differ by area or with the covariates."""
+        assert checks.residuals is not None
+        areas = self.data.sample.require_rows().codes
+        by_area, by_unit = variance_tests(units, checks.residuals, areas)
+        faults = []
+        if by_unit.test is not None:
+            faults.append((by_unit.test.pvalue, "changes with the covariates", "var_formula="))
+        if by_area.test is not None:
+            faults.append((by_area.test.pvalue, "differs between areas", "random_var=True"))
+        _, fault, remedy = min(faults, default=(1.0, "", ""))
+        checks.add(
+            VARIANCES,
+            strongest([by_area.test, by_unit.test]),
+            self._variances_effect(by_area.dispersion, by_unit.dispersion, errors),
+            "Score tests of the variance, between areas and along the covariates.",
+            f"The variance of the units' errors {fault}, so some intervals are too short and "
+            f"others too long. NestedErrorEBLUP and EBP estimate that with {remedy}.",
+            "too few units share an area",
         )
 
     def _check_weights(
@@ -295,7 +327,7 @@ def check_without_model(
     """Add the checks that assume no normal model, and the reason why there are no more."""
     if resid is not None:
         resid = resid / np.sqrt(data.sample.require_rows().extras.get("error_var", 1.0))
-    checks.mark_unavailable(reason, ERRORS, LINEARITY)
+    checks.mark_unavailable(reason, ERRORS, VARIANCES, LINEARITY)
     checks.without_model(reason, resid, effects)
     if data.sample.rows is None:
         checks.mark_unavailable(REMOVED if data.areas else NO_POPULATION, BALANCE)

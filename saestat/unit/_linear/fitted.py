@@ -25,6 +25,7 @@ from ...exceptions import InputError
 from .area_level import AreaLevelPredictor
 from .bootstrap import permuted_f_statistics
 from .data import UnitData
+from .errors import ErrorFit
 from .fit import UnitFit, UnitMethod, ancova_f_test, at_coefficients, fit_units, unit_loglike
 from .mse import Shrinkage, directions, variance_moments
 from .predictor import UnitPredictor
@@ -49,7 +50,9 @@ _SINGULAR = (
 
 
 def require_support(data: UnitData, method: UnitMethod) -> None:
-    """Raise if the data are too few for this method."""
+    """Raise if the data are too few for this method; a hierarchy is checked when it is read."""
+    if data.population.hierarchy is not None:
+        return
     layout = data.layout
     m, p = len(layout.n), len(data.basis)
     if method.level == "area":
@@ -91,11 +94,15 @@ def linear_loglike(data: UnitData, beta: Array, variances: Array | None) -> floa
 
 @dataclass(frozen=True)
 class LinearFit:
-    """The data, the method and the fit to them. `fit` is a batch of one, except in simulations."""
+    """The data, the method and the fit to them. `fit` is a batch of one, except in simulations.
+
+    With `errors`, the data hold the estimated variance factors as if they were known.
+    """
 
     data: UnitData
     method: UnitMethod
     fit: UnitFit
+    errors: ErrorFit | None = None
 
     @property
     def sigma2_e(self) -> float:
@@ -147,6 +154,21 @@ class LinearFit:
             return _NO_VARIANCE_IN_MEANS if self.method.level == "area" else NO_AREA_VARIANCE
         return _SINGULAR.format("" if self.data.diagonal else " or re_cov='diagonal'")
 
+    def _error_lines(self) -> dict[str, str]:
+        """Return the summary's lines on the estimated law and variances of the errors."""
+        if self.errors is None:
+            return {}
+        law, scales, lines = self.errors.law, self.errors.scales, {}
+        if law.shape is not None:
+            lines["Skew-normal shape"] = f"{law.shape:.3f}"
+        elif scales is None or not law.is_normal:
+            lines["Error components"] = str(len(law.shares))
+        if scales is not None and len(scales.alpha):
+            lines["Error variances"] = "by var_formula"
+        if scales is not None and scales.spread:
+            lines["SD of log variances"] = f"{scales.spread:.3f}"
+        return lines
+
     def summary(self) -> FitSummary:
         """Describe the fit."""
         data, method, fit, basis = self.data, self.method, self.fit, self.data.coefficient_basis
@@ -160,6 +182,7 @@ class LinearFit:
             details["Survey weights"] = "Yes" if method.pseudo else "direct and GREG only"
         if data.population.error_var is not None:
             details["Error variances"] = "unequal"
+        details |= self._error_lines()
         return FitSummary(
             method.name,
             basis @ fit.beta[0],
@@ -171,6 +194,7 @@ class LinearFit:
             method.restricted,
             nobs=len(data.sample.labels) if method.level == "area" else None,
             n_units=data.sample.nobs,
+            error_params=0 if self.errors is None else self.errors.n_params,
             natural_range=range_of_responses(data.response.mean[0] if rows is None else rows.y),
         )
 
@@ -222,6 +246,8 @@ class LinearFit:
 
     def effects(self) -> AreaEffects:
         """Return the (m, q) random effects in the user's units, and gamma."""
+        if self.errors is not None:
+            return AreaEffects(self.errors.effects[0][:, None], self.errors.gamma[0])
         shrinkage = Shrinkage(self.data.layout, self.fit, pseudo=self.method.pseudo)
         effects = shrinkage.effects(self.data.response)[0] @ self.data.z_basis.T
         return AreaEffects(effects, shrinkage.gamma()[0])

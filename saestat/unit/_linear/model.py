@@ -16,12 +16,17 @@ from ..._numerics.record import Array
 from ...exceptions import InputError
 from .data import UnitData, read_units
 from .fit import LINEAR_METHODS, UnitMethod
-from .fitted import fit_linear, linear_loglike
+from .fitted import fit_linear, linear_loglike, require_support
 from .nested.fitted import fit_nested, nested_loglike
 from .obp import fit_obp
 from .results import NestedErrorResults, PseudoEBLUPResults, TwoLevelResults, UnitState
 
 U = TypeVar("U", bound="UnitModel")
+
+NO_LOGLIKE = (
+    "loglike, score and information take normal errors of known variance factors only. The "
+    "results of this model have llf."
+)
 
 
 class UnitModel(SmallAreaModel):
@@ -59,10 +64,17 @@ class LinearUnitModel(UnitModel):
     """A normal linear mixed model for units in areas."""
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
+        if self._data.population.models_variance:
+            raise InputError(NO_LOGLIKE)
         loglike = nested_loglike if self._data.population.hierarchy else linear_loglike
         return loglike(self._data, beta, variances)
 
     def _fit(self, method: UnitMethod) -> UnitState:
+        data = self._data
+        if data.population.models_variance:
+            require_support(data, method)
+            linear, errors = data.error_model().fit(data.sample.require_rows().y, method)
+            return UnitState(method, linear, errors=errors)
         fit = fit_nested if self._data.population.hierarchy else fit_linear
         return UnitState(method, fit(self._data, method))
 
@@ -101,6 +113,11 @@ class NestedErrorEBLUP(LinearUnitModel):
     error_var : str, Series or array_like, optional
         Known factors k^2, so that a unit's error variance is k^2 sigma2_e (Stukel and Rao
         1999). The population should have a column of the same name.
+    var_formula : str, optional
+        Instead, covariates on which the log of the error variance depends linearly (Harvey
+        1976), such as ``"x1 + x2"``.
+    random_var : bool
+        Give each area an error variance of its own, shrunk to the common one.
     contextual : list of str, optional
         Terms whose population area means are added as covariates, named ``mean(x)``.
     missing : {"drop", "raise"}
@@ -141,13 +158,15 @@ class NestedErrorEBLUP(LinearUnitModel):
         pop_size: Any = None,
         fpc: bool = True,
         error_var: Any = None,
+        var_formula: str | None = None,
+        random_var: bool = False,
         contextual: Any = None,
         missing: str = "drop",
     ) -> None:
         data = read_units(
             Source.of_arrays(endog, exog), area=area, missing=missing, pop_means=pop_means,
             census=census, pop_size=pop_size, contextual=contextual, fpc=fpc, error_var=error_var,
-            cluster=cluster, region=region,
+            cluster=cluster, region=region, var_formula=var_formula, random_var=random_var,
         )  # fmt: skip
         self._attach(data)
 
@@ -157,7 +176,8 @@ class NestedErrorEBLUP(LinearUnitModel):
         cls, formula: str, data: Any, subset: Any = None, *, area: Any = None,
         cluster: Any = None, region: Any = None,
         pop_means: Any = None, census: Any = None, pop_size: Any = None, fpc: bool = True,
-        error_var: Any = None, contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
+        error_var: Any = None, var_formula: str | None = None, random_var: bool = False,
+        contextual: Any = None, missing: str = "drop", eval_env: Any = 0,
     ) -> NestedErrorEBLUP:  # fmt: skip
         return cls._from_table(locals())
 
@@ -189,6 +209,11 @@ class NestedErrorEBLUP(LinearUnitModel):
         method = "reml" if method is None else method
         valid = ("reml", "ml") if level == "area" else (*LINEAR_METHODS, "obp")
         estimator = self._data.method(options.choice(method, "method", valid), level=level)
+        if self._data.population.models_variance and (level == "area" or estimator.name == "obp"):
+            raise InputError(
+                "var_formula and random_var do not apply to level='area' or method='obp', which "
+                "use no residuals of units."
+            )
         state = self._fit_obp(estimator) if estimator.name == "obp" else self._fit(estimator)
         return NestedErrorResults(self, state)._finish()
 

@@ -55,6 +55,10 @@ class Population(Record):
         Whether the population came as units.
     hierarchy : Hierarchy, optional
         The sample's clusters and regions, if it has any.
+    variance : ModelMatrix, optional
+        The covariates of the errors' log variance.
+    random_var : bool
+        Whether each area has an error variance of its own.
     """
 
     design: ModelMatrix
@@ -67,6 +71,13 @@ class Population(Record):
     contextual: tuple[int, ...]
     census: bool
     hierarchy: Hierarchy | None = None
+    variance: ModelMatrix | None = None
+    random_var: bool = False
+
+    @property
+    def models_variance(self) -> bool:
+        """Whether unequal error variances are to be estimated."""
+        return self.random_var or self.variance is not None
 
     def _areas(
         self,

@@ -88,7 +88,7 @@ class UnitResiduals:
 def error_normality(units: UnitDesign, y: Array) -> tuple[HypothesisTest, Array] | None:
     """Test the residuals within areas, which the effects do not touch; return them too."""
     leverage = dot(units.basis, units.basis)
-    left = 1 - leverage - ((units._rest @ units._to_within) ** 2).sum(axis=1)
+    left = units.residual_shares()
     keep = left > 0.01
     if not keep.any():
         return None

@@ -27,6 +27,7 @@ from ..._numerics.record import Array, Record
 from ...exceptions import InputError
 from .data import UnitData
 from .diagnostics import LinearChecks
+from .errors import ErrorFit
 from .fit import UnitFit, UnitMethod
 from .fitted import LinearFit
 from .nested.diagnostics import NestedChecks
@@ -41,6 +42,7 @@ class UnitState(Record):
 
     method: UnitMethod
     fit: UnitFit
+    errors: ErrorFit | None = dataclasses.field(default=None, kw_only=True)
 
 
 _WITH_GREG = ("eblup", "synthetic", "direct", "greg", "new_greg")
@@ -58,7 +60,8 @@ class UnitResults(SmallAreaResults):
     Attributes
     ----------
     sigma2_v, sigma2_e : float
-        The variances of the area effects and of the unit errors.
+        The variances of the area effects and of the unit errors. If those of the errors are
+        estimated as unequal, sigma2_e is their mean over the sample.
     sigma2_cluster, sigma2_region : float
         The variances of the effects of clusters and of regions, in a model that has them.
     cov_re : DataFrame
@@ -70,7 +73,8 @@ class UnitResults(SmallAreaResults):
     @cached_property
     def _linear(self) -> LinearFit:
         """The linear mixed model on which the estimator rests."""
-        return linear_fit(cast(UnitData, self.model._data), self._state.method, self._state.fit)
+        state = self._state
+        return linear_fit(cast(UnitData, self.model._data), state.method, state.fit, state.errors)
 
     def _fit_summary(self) -> FitSummary:
         return self._linear.summary()
@@ -159,8 +163,29 @@ class UnitResults(SmallAreaResults):
         """The variance of the unit errors."""
         return self._linear.sigma2_e
 
+    @property
+    def var_params(self) -> pd.Series:
+        """The coefficients of the errors' log variance, in a model with `var_formula`."""
+        design, errors = self._linear.data.population.variance, self._linear.errors
+        if design is None or errors is None or errors.scales is None:
+            raise AttributeError("This model has no variance coefficients; they need var_formula=.")
+        params = pd.Series(errors.scales.alpha, design.names, name="var_params", copy=True)
+        params["Intercept"] += np.log(self.sigma2_e) + errors.scales.centre
+        return params
+
+    @property
+    def error_variances(self) -> pd.Series:
+        """Each sampled area's variance of the unit errors, averaged over its sample."""
+        data, hierarchy = self._linear.data, self._linear.data.population.hierarchy
+        totals = data.layout.mean_k2 * data.layout.n
+        if hierarchy is not None and hierarchy.area_of_cluster is not None:
+            totals = np.bincount(hierarchy.area_of_cluster, totals)
+        variances = self.sigma2_e * totals / data.population.n
+        return pd.Series(variances, data.sample.labels, name="error_variance")
+
     def _log_likelihood(self) -> float:
-        return self._linear.loglike()
+        errors = self._linear.errors
+        return self._linear.loglike() + (0.0 if errors is None else errors.gain)
 
     def _area_effects_test(self) -> tuple[HypothesisTest | None, str | None]:
         return self.test_area_effects(), None
@@ -170,6 +195,8 @@ class UnitResults(SmallAreaResults):
         return NestedChecks(linear) if isinstance(linear, NestedFit) else LinearChecks(linear)
 
     def _conditional_aic(self) -> float:
+        if self._linear.errors is not None:
+            raise InputError("caic covers normal errors of known variance factors only. Use aic.")
         return self._checks().conditional_aic()
 
     def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:

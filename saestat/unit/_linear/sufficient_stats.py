@@ -29,7 +29,7 @@ class WeightedSums(Record):
     delta, mean_k2 : ndarray
         The variance of the weighted mean error over sigma2_e; the weighted mean of k^2.
     cross, cross2, tilt : ndarray
-        The sum of u (x - mean_x)', the sum of u u', and each area's sum of w u.
+        The sum of u (x - mean_x)', the sum of k^2 u u', and each area's sum of k^2 w u.
     """
 
     total: Array
@@ -246,6 +246,7 @@ class UnitDesign:
         mean_x = self._average @ self.x
         centred = self.x - mean_x[self.codes]
         self._scores = centred * w[:, None]
+        varied = self._scores if self.k2 is None else self._scores * self.k2[:, None]
         return WeightedSums(
             total=total,
             mean_x=mean_x,
@@ -253,8 +254,8 @@ class UnitDesign:
             delta=self._average @ (w * k2) / total,
             mean_k2=self._sum @ (w * k2) / total,
             cross=self._scores.T @ centred,
-            cross2=self._scores.T @ self._scores,
-            tilt=(self._average @ self._scores) * total[:, None],
+            cross2=self._scores.T @ varied,
+            tilt=(self._average @ varied) * total[:, None],
         )
 
     def split(self, y: Array) -> tuple[Array, Array, Array]:
@@ -265,6 +266,11 @@ class UnitDesign:
         within = self._to_within.T @ (self._rest.T @ resid)
         resid -= self._rest @ (self._to_within @ within)
         return rotated.T.reshape(len(y), *self.layout.live.shape), within.T, resid.T
+
+    def residual_shares(self) -> Array:
+        """Return the share of each unit's error variance that its residual from `split` keeps."""
+        within = self._rest @ self._to_within
+        return 1 - dot(self.basis, self.basis) - dot(within, within)
 
     def reduce(self, y: Array) -> ResponseSums:
         """Reduce a (batch, n) array of responses."""

@@ -20,6 +20,9 @@ from saestat import (
 from tests.helpers.support import close, fit
 from tests.unit.ebp.support import CENSUS, FORMULA, SURVEY, ebp
 
+# For tests that fit a wrong transformation on purpose.
+misfit = pytest.mark.filterwarnings("ignore:Over the sampled units the model disagrees")
+
 ADDITIVE = ["mean", "head_count", "poverty_gap", "poverty_severity"]
 
 
@@ -61,6 +64,7 @@ def back(results, t):
 
 @pytest.mark.parametrize("weights", [None, "weight"])
 @pytest.mark.parametrize("name", TRANSFORMS)
+@misfit
 def test_additive_indicators_match_brute_force_integration(name, weights):
     results = ebp(weights=weights, **TRANSFORMS[name])
     census = CENSUS[CENSUS["area"] <= 2]
@@ -149,6 +153,7 @@ def test_simulated_indicators_match_a_plain_simulation():
 
 
 @pytest.mark.parametrize("name", ["none", "shifted", "root"])
+@misfit
 def test_exact_indicators_match_simulated_ones(name):
     results = ebp(census_weights="members", **TRANSFORMS[name])
     functions = {
@@ -282,6 +287,7 @@ def test_zeros_under_a_small_shift_warn_and_an_undefined_ratio_is_nan():
         assert ebp(transformation=None).predict(indicator="quintile_share").isna().any()
 
 
+@misfit
 def test_a_negative_power_warns_that_the_mean_is_infinite():
     results = ebp(transformation="boxcox", boxcox_lambda=-1)
     with pytest.warns(InferenceWarning, match="mean is infinite"):
@@ -289,6 +295,7 @@ def test_a_negative_power_warns_that_the_mean_is_infinite():
     assert results.predict(indicator="head_count").between(0, 1).all()
 
 
+@misfit
 @settings(max_examples=6)
 @given(
     st.sampled_from(["none", "log", "log_shift", "boxcox"]), st.floats(-8, 8), st.integers(0, 99)

@@ -13,3 +13,7 @@ CASES = [
     Case(PseudoEBLUP, "pop_means", {"weights": "w"}, ml_fit=unweighted),
     Case(TwoLevelModel, "pop_means", {"pop_size": "N"}),
 ]
+UNEQUAL = {"pop_size": "N", "var_formula": "x", "random_var": True}
+CASES.append(
+    Case(NestedErrorEBLUP, "pop_means", UNEQUAL, {"loglike"}, variant=" with unequal variances")
+)

@@ -23,7 +23,7 @@ from ...._inputs.sample import Rows
 from ...._mixed.fit import MixedFit
 from ...._numerics.linalg import indicator_matrix
 from ...._numerics.record import Array
-from ..diagnostics import LINEARITY, LinearChecks, check_balance
+from ..diagnostics import LINEARITY, VARIANCES, LinearChecks, check_balance
 from ..residuals import UnitResiduals, whiten_units
 from ..sufficient_stats import UnitDesign
 from .fitted import NestedFit
@@ -77,7 +77,7 @@ class NestedChecks(LinearChecks):
         model = self._area_model(means, y, ratio)
         residuals = None
         if self.rows is None:
-            checks.mark_unavailable(REMOVED, ERRORS, LINEARITY)
+            checks.mark_unavailable(REMOVED, ERRORS, VARIANCES, LINEARITY)
         else:
             units = data.units()
             y_units = self.rows.y - above(0)[units.codes]

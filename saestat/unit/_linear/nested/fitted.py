@@ -20,6 +20,7 @@ from ...._numerics.direct import weighted_means
 from ...._numerics.profile_likelihood import in_user_units
 from ...._numerics.record import Array
 from ..data import UnitData
+from ..errors import ErrorFit
 from ..fit import UnitFit, UnitMethod, at_coefficients
 from ..fitted import LinearFit
 from .fit import ClusterSums, as_mixed_fit, as_unit_fit
@@ -149,7 +150,10 @@ class NestedFit(LinearFit):
 
     def level_effects(self) -> dict[str, AreaEffects]:
         """Return the sampled groups' effects at each level, and the weights on their own data."""
-        pairs = zip(*self.sums.effects(as_mixed_fit(self.fit)), strict=True)
+        if self.errors is None:
+            pairs = zip(*self.sums.effects(as_mixed_fit(self.fit)), strict=True)
+        else:
+            pairs = zip(self.errors.effects, self.errors.gamma, strict=True)
         return dict(zip(self.data.levels, (AreaEffects(*pair) for pair in pairs), strict=True))
 
     def effects(self) -> AreaEffects:
@@ -177,6 +181,9 @@ class NestedFit(LinearFit):
         return as_unit_fit(sums.fit("reml"), level), int(sums.df[level])
 
 
-def linear_fit(data: UnitData, method: UnitMethod, fit: UnitFit) -> LinearFit:
+def linear_fit(
+    data: UnitData, method: UnitMethod, fit: UnitFit, errors: ErrorFit | None = None
+) -> LinearFit:
     """Return a fit with its data, whether or not they have clusters or regions."""
-    return (NestedFit if data.population.hierarchy else LinearFit)(data, method, fit)
+    kind = NestedFit if data.population.hierarchy else LinearFit
+    return kind(data.with_errors(errors), method, fit, errors)
