@@ -15,6 +15,8 @@ from .area._fay_herriot.model import FayHerriot
 from .area._fay_herriot.results import FayHerriotResults
 from .area._spatial.model import SpatialFayHerriot
 from .area._spatial.results import SpatialFayHerriotResults
+from .area._temporal.model import TemporalFayHerriot
+from .area._temporal.results import TemporalFayHerriotResults
 from .exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -91,6 +93,8 @@ __all__ = [
     "SplineEBLUP",
     "SplineEBLUPResults",
     "SurveyDesign",
+    "TemporalFayHerriot",
+    "TemporalFayHerriotResults",
     "TwoLevelModel",
     "TwoLevelResults",
     "UnitResults",

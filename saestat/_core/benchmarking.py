@@ -142,7 +142,7 @@ def aggregate(
         ends = _from_mse(summed or predictor, kind, estimate, values)
     else:
         reference = values if method == "analytic" else None
-        ends = posterior.summed(regions.mean).interval(estimate, values, reference)
+        ends = posterior.summed(regions.mean, regions.linked).interval(estimate, values, reference)
     ends = ends.replace(bounds=_bounds(predictor), factor=factor, estimate=estimate)
     made = Provenance(f"{prediction.estimator}, aggregated", method, kind, total)
     return EstimateTable(labels, estimate * factor, values * factor**2, ends, columns, made)

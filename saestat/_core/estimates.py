@@ -368,6 +368,8 @@ class AreaEstimates:
     ) -> Any:
         """Map the estimates. Unreliable ones are hatched, and shapes without one are grey.
 
+        Estimates by period get a map for each period, all on one colour scale.
+
         Parameters
         ----------
         geodata : GeoDataFrame or GeoSeries

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._numerics.record import Array
 from .predictor import BootstrapSample, ErrorCovariance
 
 BENCHMARKS = ("difference", "ratio", "optimal", "logit")
+_CELLS = 1_000_000
 
 
 class Regions:
@@ -32,6 +34,22 @@ class Regions:
         """Weight by the shares, or their squares, and sum. Areas of no weight may be NaN."""
         return self.sum(np.where(self.shares > 0, self.shares**power * values, 0))
 
+    def linked(self, between: Callable[[Array], Array] | None, part: Array | float = 1) -> Array:
+        """Return each area's covariance with the rest of its region's mean of part * error.
+
+        `between` is as in `ErrorCovariance`. The regions are taken a run at a time.
+        """
+        out, weights = np.zeros(len(self.codes)), self.shares * part
+        if between is None or not weights.any():
+            return out
+        step = max(_CELLS // len(out), 1)
+        for start in range(0, self.count, step):
+            rows = np.flatnonzero((self.codes >= start) & (self.codes < start + step))
+            columns = np.zeros((len(out), min(step, self.count - start)))
+            columns[rows, self.codes[rows] - start] = weights[rows]
+            out[rows] = between(columns)[rows, self.codes[rows] - start]
+        return out
+
     def errors(self, replicates: BootstrapSample) -> Array:
         """Return the bootstrap errors of the regional means."""
         return self.mean(replicates.estimate - replicates.truth)
@@ -44,7 +62,8 @@ class Regions:
     def direct_mse(self, errors: ErrorCovariance, sampled: Array) -> Array:
         """Return the mean squares of those errors, for a linear predictor."""
         bias = self.mean(np.where(sampled, errors.direct_loading @ errors.beta, 0))
-        return self.mean(np.where(sampled, errors.direct_var, 0), 2) + bias**2
+        variance = self.mean(np.where(sampled, errors.direct_var, 0), 2)
+        return variance + self.mean(self.linked(errors.direct_between)) + bias**2
 
 
 def _own_variance(errors: ErrorCovariance, mse: Array) -> Array:
@@ -55,7 +74,10 @@ def _own_variance(errors: ErrorCovariance, mse: Array) -> Array:
 def aggregate_mse(regions: Regions, errors: ErrorCovariance, mse: Array) -> Array:
     """Return the MSE of regional means; areas covary through the estimated coefficients."""
     loading = regions.mean(errors.loading.T).T
-    return regions.mean(_own_variance(errors, mse), 2) + quadratic(loading, errors.cov_beta)
+    rest = regions.mean(_own_variance(errors, mse), 2) + regions.mean(
+        regions.linked(errors.between)
+    )
+    return rest + quadratic(loading, errors.cov_beta)
 
 
 def split_target_error(design_var: Array, direct_mse: Array) -> tuple[Array, Array]:
@@ -166,11 +188,16 @@ class Benchmark:
         bias = over(self.surveyed, errors.direct_loading)
         rest = over(free, errors.loading)
         gap = over(self.surveyed, errors.direct_var - errors.leading, 2)
+        for sign, between in ((1, errors.direct_between), (-1, errors.between)):
+            gap += sign * over(self.surveyed, regions.linked(between, self.surveyed))
         gap = np.maximum(gap - dot(loading @ cov, loading + 2 * bias), 0)
         square = gap + (bias @ errors.beta) ** 2 + self.target_var
         square += over(free, independent, 2) + dot(rest @ cov, rest - 2 * bias)
+        linked = regions.linked(errors.between, free)
+        square += over(free, linked)
         shared = (
             dot(errors.loading @ cov, (bias - rest)[regions.codes])
             - free * regions.shares * independent
+            - linked
         )
         return np.where(self.moved, np.maximum(mse + square[regions.codes] + 2 * shared, 0), mse)

@@ -52,6 +52,8 @@ class FitSummary:
         What the exponential of a coefficient is called, if it means anything.
     proportions : bool
         Whether the estimates are proportions, whose reliability their CVs do not show.
+    row_noun : str
+        What the summary calls the rows of the table that it counts.
     """
 
     method: str
@@ -76,6 +78,7 @@ class FitSummary:
     notes: tuple[str, ...] = ()
     ratio_name: str = ""
     proportions: bool = False
+    row_noun: str = "Areas"
 
 
 class AreaEffects(NamedTuple):

@@ -35,6 +35,8 @@ class VariancePosterior(Record):
     shared : callable, optional
         For a node's number, the (areas, p) loadings on errors that areas share, and their
         covariance, as in `ErrorCovariance`. Without it, sums take the areas as independent.
+    between : callable, optional
+        For a node's number, the `between` of `ErrorCovariance`.
     """
 
     weights: Array
@@ -42,6 +44,7 @@ class VariancePosterior(Record):
     mse: Array
     df: Array | float = np.inf
     shared: Callable[[int], tuple[Array, Array]] | None = None
+    between: Callable[[int], Callable[[Array], Array]] | None = None
 
     def interval(self, estimate: Array, mse: Array, reference: Array | None) -> Interval:
         """Return the interval about an estimate, never shorter than the normal one from `mse`.
@@ -70,26 +73,37 @@ class VariancePosterior(Record):
 
     def scaled(self, slope: Array) -> VariancePosterior:
         """Return that of a function of each area's value, from the function's slope there."""
-        shared = self.shared
+        shared, between = self.shared, self.between
 
         def loadings(node: int) -> tuple[Array, Array]:
             assert shared is not None
             loading, cov = shared(node)
             return loading * slope[:, None], cov
 
+        def products(node: int) -> Callable[[Array], Array]:
+            assert between is not None
+            times = between(node)
+            return lambda columns: slope[:, None] * times(slope[:, None] * columns)
+
         return self.replace(
-            shift=self.shift * slope, mse=self.mse * slope**2, shared=shared and loadings
+            shift=self.shift * slope,
+            mse=self.mse * slope**2,
+            shared=shared and loadings,
+            between=between and products,
         )
 
-    def summed(self, mean: Callable[[Array, int], Array]) -> VariancePosterior:
-        """Return that of weighted means of areas; `mean` is `Regions.mean`."""
+    def summed(
+        self, mean: Callable[[Array, int], Array], linked: Callable[..., Array] | None = None
+    ) -> VariancePosterior:
+        """Return that of weighted means of areas; `mean` and `linked` are those of `Regions`."""
 
         def mse(node: int) -> Array:
             if self.shared is None:
                 return mean(self.mse[node], 2)
             loading, cov = self.shared(node)
             independent = np.maximum(self.mse[node] - quadratic(loading, cov), 0)
-            return mean(independent, 2) + quadratic(mean(loading.T, 1).T, cov)
+            cross = mean(linked(self.between(node)), 1) if self.between and linked else 0
+            return mean(independent, 2) + cross + quadratic(mean(loading.T, 1).T, cov)
 
         mses, df = np.stack([mse(node) for node in range(len(self.weights))]), self.df
         if np.ndim(df):

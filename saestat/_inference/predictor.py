@@ -98,6 +98,9 @@ class ErrorCovariance:
         The model variance of the direct estimate about the truth.
     direct_loading : ndarray
         The model bias of the direct estimate is direct_loading' beta.
+    between, direct_between : callable, optional
+        Where those parts, or the sampling errors, are not independent after all: the product of
+        their covariance matrix, without its diagonal, and some (areas, c) columns.
     """
 
     loading: Array
@@ -106,6 +109,13 @@ class ErrorCovariance:
     leading: Array
     direct_var: Array
     direct_loading: Array
+    between: Callable[[Array], Array] | None = None
+    direct_between: Callable[[Array], Array] | None = None
+
+
+def off_diagonal(times: Callable[[Array], Array], diagonal: Array) -> Callable[[Array], Array]:
+    """Take the diagonal out of a product with a matrix."""
+    return lambda columns: times(columns) - diagonal[:, None] * columns
 
 
 class Predictor(ABC):

@@ -41,11 +41,14 @@ class _Links(NamedTuple):
     listed: bool = False
 
 
-def read_neighbours(neighbours: Any, labels: pd.Index) -> sparse.csr_array:
+def read_neighbours(
+    neighbours: Any, labels: pd.Index, *, symmetric: bool = False
+) -> sparse.csr_array:
     """Return the row-standardised weights between the areas `labels`, in their order.
 
     Row i holds the weights of the neighbours of area i. It sums to one, or is empty for an
-    island. Areas that `labels` lacks are left out, with a warning.
+    island. Areas that `labels` lacks are left out, with a warning. With `symmetric`, the weights
+    are instead the same both ways, and average one.
     """
     links = _links(neighbours, labels)
     rows, columns, weights = _checked(links)
@@ -57,8 +60,26 @@ def read_neighbours(neighbours: Any, labels: pd.Index) -> sparse.csr_array:
     if not keep.any():
         raise InputError("In neighbours, no area has a neighbour among the areas of the data.")
     rows, columns, weights = rows[keep], columns[keep], weights[keep]
+    if symmetric:
+        return _both_ways(sparse.csr_array((weights, (rows, columns)), shape=(len(labels),) * 2))
     shares = weights / np.bincount(rows, weights)[rows]
     return sparse.csr_array((shares, (rows, columns)), shape=(len(labels),) * 2)
+
+
+def _both_ways(w: sparse.csr_array) -> sparse.csr_array:
+    """Return symmetric weights that average one. Rows of equal weights stand for plain links."""
+    counts = np.diff(w.indptr)
+    if np.allclose(
+        w.data, np.repeat(w.data[w.indptr[:-1][counts > 0]], counts[counts > 0]), 1e-9, 0
+    ):
+        return sparse.csr_array((w + w.T).sign())
+    if abs(w - w.T).max() > 1e-6 * w.data.max():
+        warn(
+            "This structure needs the same weight both ways, so each pair of neighbours gets the "
+            "mean of its two. Give the weights before any row-standardisation."
+        )
+    w = sparse.csr_array(w + w.T)
+    return w / w.data.mean()
 
 
 def _warn_of_row_numbers(links: _Links, labels: pd.Index) -> None:

@@ -1,11 +1,13 @@
-"""Sparse positive definite matrices of a map, factored as bands.
+"""Sparse positive definite matrices of a map: their factors, and the inverse's entries on them.
 
-Numbered along the map, an area's neighbours lie within about root m places of it. A
-factor then costs m^2 operations, against the m^3 of a dense one.
+Numbered along the map, an area's neighbours lie within about root m places of it, so a band
+factor costs m^2 operations. For a few thousand areas nothing is faster. Larger maps take a
+minimum-degree order, whose factor costs about m^1.5 operations and m log m numbers.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -13,77 +15,224 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
+from .fronts import Front, band_fronts, minimum_degree_fronts
 from .record import Array
 
-# From this many columns on, products of dense blocks beat LAPACK's column by column solve.
-_MANY = 48
+# From this many columns on, products of dense blocks beat a column by column solve.
+_MANY = 16
+# A band is used up to this width, and at any width if it takes no more than these operations.
+_WIDEST_BAND, _CHEAP_BAND = 160, 1e8
+_NOT_POSITIVE = "the matrix is not positive definite"
 
 
 class SparseMatrixSum:
-    """The weighted sums of some symmetric sparse matrices, plus any diagonal."""
+    """The weighted sums of some symmetric sparse matrices, plus any diagonal.
+
+    Attributes
+    ----------
+    order, rank : ndarray
+        The factor's k-th row is area order[k], and area i is its row rank[i].
+    width : int
+        The number of diagonals of the band, or zero if the factor is no band.
+    rows, columns, values : ndarray
+        The lower triangle in that order, column by column, with a row of values for each part.
+    """
 
     def __init__(self, parts: Sequence[sparse.csr_array]) -> None:
-        pattern = sparse.csr_matrix(sum(abs(part) for part in parts))
+        size = parts[0].shape[0]
+        pattern = sparse.csr_matrix(sum(abs(part) for part in parts) + sparse.identity(size))
+        rows, columns = pattern.nonzero()
         self.order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
         self.rank = np.argsort(self.order)
-        rows, columns = pattern.nonzero()
-        below = self.rank[rows] >= self.rank[columns]
-        rows, columns = rows[below], columns[below]
-        self._cells = self.rank[rows] - self.rank[columns], self.rank[columns]
-        self._values = np.stack([np.ravel(sparse.csr_matrix(p)[rows, columns]) for p in parts])
-        self.shape = int(self._cells[0].max()) + 1, len(self.order)
+        self.width = int((self.rank[rows] - self.rank[columns]).max()) + 1
+        if self.width <= _WIDEST_BAND or size * self.width**2 <= _CHEAP_BAND:
+            self.fronts = band_fronts(size, self.width)
+        else:
+            self.order, self.fronts = minimum_degree_fronts(pattern)
+            self.rank, self.width = np.argsort(self.order), 0
+        kept = np.flatnonzero(self.rank[rows] >= self.rank[columns])
+        kept = kept[np.lexsort((self.rank[rows[kept]], self.rank[columns[kept]]))]
+        rows, columns = rows[kept], columns[kept]
+        self.values = np.stack([np.ravel(sparse.csr_matrix(p)[rows, columns]) for p in parts])
+        self.rows, self.columns = self.rank[rows], self.rank[columns]
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
 
-    def factor(self, weights: Array, diagonal: Array | None = None) -> BandCholesky:
-        """Return the Cholesky factor of one such sum."""
-        band = np.zeros(self.shape, order="F")
-        band[self._cells] = weights @ self._values
-        if diagonal is not None:
-            band[0] += diagonal[self.order]
-        band, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        if info:
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
-        return BandCholesky(band, self.order, self.rank)
-
-
-class BandCholesky:
-    """A Cholesky factor in LAPACK's lower band storage, whose k-th row is area order[k]."""
-
-    def __init__(self, band: Array, order: Array, rank: Array) -> None:
-        self._band, self._order, self._rank = band, order, rank
-        self.logdet = 2 * float(np.log(band[0]).sum())
+    @property
+    def cells(self) -> int:
+        """How many numbers a factor holds."""
+        return sum(len(rows) * (stop - start) for start, stop, rows in self.fronts)
 
     @cached_property
-    def _blocks(self) -> list[tuple[slice, Array, Array]]:
-        """The factor as block bidiagonal: rows, inverse of the diagonal block, block below."""
-        width, m = self._band.shape
-        step, blocks = max(width, 32), []
-        for start in range(0, m, step):
-            size = min(step, m - start)
-            panel, columns = np.zeros((2 * step, size)), np.arange(size)
-            rows = slice(start, start + size)
-            panel[np.arange(width)[:, None] + columns, columns] = self._band[:, rows]
-            inverse = lapack.dtrtri(panel[:size], lower=1)[0]
-            blocks.append((rows, inverse, panel[size : min(2 * step, m - start)]))
+    def children(self) -> dict[int, list[tuple[int, Array]]]:
+        """For each front, and -1 for none: its children, with the places of their later rows."""
+        starts = np.array([front.start for front in self.fronts])
+        children: dict[int, list[tuple[int, Array]]] = {k: [] for k in range(-1, len(starts))}
+        for k, front in enumerate(self.fronts):
+            below = front.below
+            parent = int(np.searchsorted(starts, below[0], "right")) - 1 if len(below) else -1
+            children[parent].append((k, np.searchsorted(self.fronts[parent].rows, below)))
+        return children
+
+    @cached_property
+    def places(self) -> list[tuple[slice, Array]]:
+        """For each front, its run of the lower triangle, and their flat places in its square."""
+        starts, places = np.append(self.diagonal, len(self.rows)), []
+        for start, stop, rows in self.fronts:
+            run = slice(starts[start], starts[stop])
+            flat = np.searchsorted(rows, self.rows[run]) * len(rows) + self.columns[run] - start
+            places.append((run, flat))
+        return places
+
+    def factor(self, weights: Array, diagonal: Array | None = None) -> Cholesky:
+        """Return the Cholesky factor of one such sum."""
+        values = weights @ self.values
+        if diagonal is not None:
+            values[self.diagonal] += diagonal[self.order]
+        return _Band(self, values) if self.width else _SuperLU(self, values)
+
+
+class Cholesky(ABC):
+    """The factor L of a matrix L L', whose log-determinant is `logdet`."""
+
+    logdet: float
+    _sum: SparseMatrixSum
+
+    @abstractmethod
+    def _solve(self, columns: Array) -> Array:
+        """Multiply by the inverse, in the factor's order."""
+
+    @abstractmethod
+    def _lower(self) -> sparse.sparray:
+        """Return L."""
+
+    @abstractmethod
+    def _panel(self, front: Front) -> Array:
+        """Return a front's rows and columns of L."""
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Array, Array]]:
+        """For each front, the inverse of its diagonal block, and the block below."""
+        blocks = []
+        for front in self._sum.fronts:
+            panel, size = self._panel(front), front.stop - front.start
+            blocks.append((lapack.dtrtri(panel[:size], lower=1)[0], panel[size:]))
         return blocks
 
     def solve(self, columns: Array) -> Array:
         """Multiply (m, k) columns by the inverse of the matrix."""
-        x = columns[self._order]
+        x = columns[self._sum.order]
         if x.shape[1] < _MANY:
-            return lapack.dpbtrs(self._band, x, lower=1)[0][self._rank]
-        for rows, inverse, below in self._blocks:
-            x[rows] = inverse @ x[rows]
-            x[rows.stop : rows.stop + len(below)] -= below @ x[rows]
-        for rows, inverse, below in reversed(self._blocks):
-            x[rows] = inverse.T @ (x[rows] - below.T @ x[rows.stop : rows.stop + len(below)])
-        return x[self._rank]
+            return self._solve(x)[self._sum.rank]
+        steps = list(zip(self._sum.fronts, self._blocks, strict=True))
+        for front, (inverse, below) in steps:
+            run = slice(front.start, front.stop)
+            x[run] = inverse @ x[run]
+            x[front.below] -= below @ x[run]
+        for front, (inverse, below) in reversed(steps):
+            run = slice(front.start, front.stop)
+            x[run] = inverse.T @ (x[run] - below.T @ x[front.below])
+        return x[self._sum.rank]
+
+    def correlate(self, noise: Array) -> Array:
+        """Turn (m, k) white noise into columns whose covariance is the inverse of the matrix."""
+        return self.solve((self._lower() @ noise)[self._sum.rank])
+
+    @cached_property
+    def _selected_inverse(self) -> Array:
+        """The inverse Z on the matrix's own lower triangle (Takahashi and others 1973).
+
+        For a front's columns J and later rows R, with K = L_RJ L_JJ^-1,
+
+            Z_RJ = -Z_RR K,   Z_JJ = (L_JJ L_JJ')^-1 - K' Z_RJ,
+
+        and Z_RR is part of the parent's square. No entry outside the fronts is needed.
+        """
+        layout, selected = self._sum, np.empty(len(self._sum.rows))
+        waiting = [(k, np.empty((0, 0))) for k, _ in layout.children[-1]]
+        while waiting:
+            k, later = waiting.pop()
+            inverse, below = self._blocks[k]
+            size, link = len(inverse), below @ inverse
+            square = np.empty((size + len(below),) * 2)
+            square[size:, size:] = later
+            square[size:, :size] = side = -later @ link
+            square[:size, size:] = side.T
+            square[:size, :size] = inverse.T @ inverse - link.T @ side
+            run, flat = layout.places[k]
+            selected[run] = square.take(flat)
+            waiting += [(j, square.take(at, 0).take(at, 1)) for j, at in layout.children[k]]
+        return selected
 
     def inverse_diagonal(self) -> Array:
-        """Return the diagonal of the inverse, by the recurrence of Takahashi and others (1973)."""
-        diagonal, block = np.empty(len(self._order)), np.empty((0, 0))
-        for rows, inverse, below in reversed(self._blocks):
-            link = below @ inverse
-            block = inverse.T @ inverse + link.T @ block @ link
-            diagonal[rows] = np.diag(block)
-        return diagonal[self._rank]
+        """Return the diagonal of the inverse."""
+        return self._selected_inverse[self._sum.diagonal][self._sum.rank]
+
+    def traces(self) -> Array:
+        """Return the trace of the inverse times each part."""
+        both_triangles = 2 * self._selected_inverse
+        both_triangles[self._sum.diagonal] /= 2
+        return self._sum.values @ both_triangles
+
+
+class _Band(Cholesky):
+    """A factor in LAPACK's lower band storage."""
+
+    def __init__(self, matrix_sum: SparseMatrixSum, values: Array) -> None:
+        band = np.zeros((matrix_sum.width, len(matrix_sum.order)), order="F")
+        band[matrix_sum.rows - matrix_sum.columns, matrix_sum.columns] = values
+        self._sum = matrix_sum
+        self._band, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if info:
+            raise np.linalg.LinAlgError(_NOT_POSITIVE)
+        self.logdet = 2 * float(np.log(self._band[0]).sum())
+
+    def _solve(self, columns: Array) -> Array:
+        return lapack.dpbtrs(self._band, columns, lower=1)[0]
+
+    def _lower(self) -> sparse.sparray:
+        width, size = self._band.shape
+        return sparse.dia_array((self._band, -np.arange(width)), (size, size))
+
+    def _panel(self, front: Front) -> Array:
+        width, size = len(self._band), front.stop - front.start
+        # Read with rows that are one shorter, each padded column starts one place later.
+        padded = np.zeros((size, width + size))
+        padded[:, :width] = self._band[:, front.start : front.stop].T
+        return padded.ravel()[:-size].reshape(size, -1).T[: len(front.rows)]
+
+
+class _SuperLU(Cholesky):
+    """SuperLU's factor without pivoting, which is L but for the roots of the pivots."""
+
+    def __init__(self, matrix_sum: SparseMatrixSum, values: Array) -> None:
+        self._sum, size = matrix_sum, len(matrix_sum.order)
+        values[matrix_sum.diagonal] /= 2
+        starts = np.append(matrix_sum.diagonal, len(values))
+        half = sparse.csc_matrix((values, matrix_sum.rows, starts), (size, size))
+        try:
+            self._lu = splu(half + half.T, "NATURAL", 0, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise np.linalg.LinAlgError(_NOT_POSITIVE) from None
+        pivots = self._lu.U.diagonal()
+        if not (pivots > 0).all() or (self._lu.perm_r != np.arange(size)).any():
+            raise np.linalg.LinAlgError(_NOT_POSITIVE)
+        self._roots, self.logdet = np.sqrt(pivots), float(np.log(pivots).sum())
+        self._unit_lower = self._lu.L
+        self._unit_lower.eliminate_zeros()
+
+    def _solve(self, columns: Array) -> Array:
+        return self._lu.solve(columns)
+
+    def _lower(self) -> sparse.sparray:
+        return self._unit_lower @ sparse.diags(self._roots)
+
+    def _panel(self, front: Front) -> Array:
+        lower, size = self._unit_lower, front.stop - front.start
+        starts, place = lower.indptr[front.start : front.stop + 1], np.empty(lower.shape[0], int)
+        place[front.rows] = np.arange(len(front.rows))
+        run, panel = slice(starts[0], starts[-1]), np.zeros((len(front.rows), size))
+        columns = np.repeat(np.arange(size), np.diff(starts))
+        panel[place[lower.indices[run]], columns] = lower.data[run]
+        return panel * self._roots[front.start : front.stop]

@@ -16,7 +16,11 @@ from .._numerics.record import Array, Record
 
 @dataclass(frozen=True, eq=False)
 class Provenance(Record):
-    """How some estimates were made. `indicators` and `stacked` are those of their `Domains`."""
+    """How some estimates were made.
+
+    `indicators` and `stacked` are those of their `Domains`. `by_period` says that the last level
+    of their labels is a period.
+    """
 
     estimator: str
     mse: str
@@ -24,6 +28,7 @@ class Provenance(Record):
     total: bool = False
     indicators: tuple[str, ...] = ()
     stacked: bool = False
+    by_period: bool = False
 
     @property
     def quantity(self) -> str:

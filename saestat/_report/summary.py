@@ -22,8 +22,10 @@ def _header(report: ModelReport, yname: str | None, title: str | None) -> Table:
         "Converged": "Yes" if fit.converged else "No",
     }
     counts = {
-        "Areas sampled": len(sample.labels),
-        "Areas not sampled": None if report.areas is None else (~report.areas["sampled"]).sum(),
+        f"{fit.row_noun} sampled": len(sample.labels),
+        f"{fit.row_noun} not sampled": None
+        if report.areas is None
+        else (~report.areas["sampled"]).sum(),
         "Units": fit.n_units,
         "Rows dropped": sum(sample.dropped.values()) or None,
     }

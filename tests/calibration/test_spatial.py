@@ -12,19 +12,22 @@ from tests.area.spatial.support import model, random_map, redraw
 from tests.helpers.support import fit, ignoring
 
 
-def simulate(rho, repeats, m=100, bootstrap=0):
+def simulate(rho, repeats, m=100, bootstrap=0, structure="sar"):
     """Return means over the sampled and the unsampled areas of repeated surveys of one map."""
     frame, links = random_map(2, m=m, unsampled=m // 10)
     rng, rows = np.random.default_rng(3), []
     for _ in range(repeats):
         drawn = redraw(frame, links, rho, 1.0, rng)
-        results = fit(model(drawn, links))
+        results = fit(model(drawn, links, structure=structure))
         plain = fit(FayHerriot.from_formula("y ~ x", drawn, sampling_var="v", area="area"))
         theta = drawn.set_index("area")["theta"]
         with ignoring(InferenceWarning):
             row = {"error": (results.predict() - theta) ** 2, "analytic": results.mse()}
         row["plain"] = (plain.predict() - theta) ** 2
         row["covered"] = row["error"] < 1.96**2 * row["analytic"]
+        if structure != "sar":
+            ends = results.conf_int(which="areas")
+            row["integrated"] = theta.between(ends[0], ends[1])
         if bootstrap:
             row["bootstrap"] = results.mse(method="bootstrap", n_boot=bootstrap, rng=rng)
             alpha = 2 / (bootstrap + 1)  # the highest level that the replicates can reach
@@ -43,6 +46,15 @@ def test_gain_mse_and_coverage_in_simulation(rho):
     assert ((means["error"] / means["plain"]) < (0.87 if rho else 1.08)).all()
     assert (means["analytic"] / means["error"]).between(0.88, 1.12).all()
     assert means["covered"].between(0.92, 0.97).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", ["leroux", "bym2"])
+def test_conditional_structures_on_a_simultaneous_world(structure):
+    means = simulate(0.8, 50, structure=structure).loc[True]
+    assert means["error"] < 0.87 * means["plain"]
+    assert 0.9 < means["analytic"] / means["error"] < 1.12
+    assert 0.93 < means["integrated"] < 0.97
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ def test_numbers_held_as_text_name_the_remedy(case):
 
 def test_a_gap_in_the_population_names_its_area(case):
     table = case.areas.assign(x=case.areas["x"].mask(case.areas.index == 3))
-    with pytest.raises(InputError, match=f"'x' is missing.*area {table['area'][3]}"):
+    with pytest.raises(InputError, match=rf"'x' is missing.*area \(?{table['area'][3]}"):
         case.fit(means=table) if case.population else case.fit(data=table)
 
 

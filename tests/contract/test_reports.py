@@ -48,7 +48,7 @@ def test_summary_says_what_was_fitted(case):
     assert case.cls.__name__ in results.summary().as_html()
     names = [f"b{k}" for k in range(len(results.params))]
     text = results.summary(title="My fit", yname="score", xname=names, alpha=0.1).as_text()
-    phrases = ["My fit", "score", "Areas not sampled", "Target", "Converged", "[0.05", *names]
+    phrases = ["My fit", "score", "not sampled", "Target", "Converged", "[0.05", *names]
     phrases += ["CV of direct", *results.variance_components.index]
     optional = {"likelihood": "AIC", "gamma": "gamma", "analytic_mse": "CV of model"}
     phrases += [phrase for feature, phrase in optional.items() if case.has(feature)]

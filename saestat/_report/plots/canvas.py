@@ -102,6 +102,20 @@ def root(figure: Any) -> Any:
     return figure
 
 
+def grid(count: int, ax: Any, size: tuple[float, float], noun: str) -> list[Any]:
+    """Return the user's axes, or those of a new figure with panels of this size."""
+    plt = pyplot()
+    if ax is None:
+        across = int(np.ceil(np.sqrt(count)))
+        down = -(-count // across)
+        figure = plt.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
+        return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+    axes = list(np.ravel(np.asarray(ax, dtype=object)))
+    if len(axes) != count or not all(isinstance(one, plt.Axes) for one in axes):
+        raise InputError(f"ax must be a matplotlib Axes for each of the {count} {noun}.")
+    return axes
+
+
 def panels(estimates: EstimatesReport, ax: Any, size: tuple[float, float], draw: Draw) -> Any:
     """Call draw(ax, rows, quantity) for each indicator, and return the figure."""
     plt, parts = pyplot(), estimates.parts()

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..._inputs import options
 from ..._inputs.columns import get_column
-from ..._inputs.labels import area_columns, code_areas, match
+from ..._inputs.labels import area_columns, code_areas, index_columns, match
 from ..._inputs.messages import listing, show, warn
+from ..._numerics.domain_map import invert_index
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from ..content import EstimatesReport
@@ -143,6 +144,40 @@ def _map(
         ax.legend(handles=keys, title=title, frameon=False, fontsize="small", **below)
 
 
+def _maps_by_period(
+    estimates: EstimatesReport,
+    geodata: Any,
+    column: str,
+    area: Any,
+    colours: dict[str, Any],
+    unreliable: str,
+    ax: Any,
+) -> Any:
+    """Draw a map for each period, all on one colour scale."""
+    frame, quantity = estimates.frame, canvas.literal(estimates.parts()[0].quantity)
+    *area_parts, period_part = index_columns(frame.index)
+    (codes, labels), (period, periods) = code_areas(area_parts), code_areas([period_part])
+    shapes = join_shapes(geodata, labels, area)
+    if column != "reliability" and frame[column].notna().any():
+        values = frame[column].dropna().to_numpy(dtype=float) * (100 if column == "cv" else 1)
+        low, high, _ = _scale(values, column, colours["vmin"], colours["vmax"])
+        colours = colours | {"vmin": low, "vmax": high}
+    axes = canvas.grid(len(periods), ax, (4.6, 3.8), "periods")
+    for k, (one, title) in enumerate(zip(axes, periods.astype(str), strict=True)):
+        rows = np.append(invert_index(codes[period == k], len(labels)), -1)[shapes.position]
+        _map(
+            Shapes(shapes.geometry, rows),
+            column,
+            colours,
+            unreliable,
+            one,
+            frame[period == k],
+            quantity,
+        )
+        one.set_title(canvas.literal(title))
+    return canvas.root(axes[0].figure)
+
+
 def plot_map(
     estimates: EstimatesReport,
     geodata: Any,
@@ -168,6 +203,8 @@ def plot_map(
     except (ValueError, TypeError):
         raise InputError(f"cmap={show(cmap)} is not a matplotlib colormap.") from None
     frame["reliability"] = flags.values
+    if estimates.provenance.by_period:
+        return _maps_by_period(estimates, geodata, column, area, colours, flags.unreliable, ax)
     labels = frame.index[estimates.parts()[0].rows]
     labels = labels.droplevel(0) if estimates.provenance.stacked else labels
     draw = partial(_map, join_shapes(geodata, labels, area), column, colours, flags.unreliable)

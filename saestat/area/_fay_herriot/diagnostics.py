@@ -21,7 +21,7 @@ MORAN = "Moran's I"
 _NOISY = "it needs covariates without error"
 
 
-def _whitened(data: FayHerriotData, fit: AreaFit, covariance: Array | None) -> WhitenedModel:
+def _whitened(data: FayHerriotData, fit: AreaFit) -> WhitenedModel:
     """Return the model that is checked."""
     sampled, d = data.sampled, data.sampled.sampling_var
     if sampled.df is not None:
@@ -33,9 +33,8 @@ def _whitened(data: FayHerriotData, fit: AreaFit, covariance: Array | None) -> W
         model.resid = model.root * (model.y - model.x @ fit.beta[0])
         return model
     regression = sampled.regression(d=d)
-    if covariance is None:
-        covariance = fit_areas(regression, AreaMethod("reml")).sigma2_v[0]
-    return WhitenedModel.of_areas(sampled.x, sampled.y, regression.d[0], covariance)
+    sigma2_v = fit_areas(regression, AreaMethod("reml")).sigma2_v[0]
+    return WhitenedModel.of_areas(sampled.x, sampled.y, regression.d[0], sigma2_v)
 
 
 def check_areas(
@@ -45,10 +44,10 @@ def check_areas(
     summary: FitSummary,
     *,
     neighbours: Any = None,
-    covariance: Array | None = None,
+    correlated: tuple[WhitenedModel, float] | None = None,
 ) -> None:
-    """Add the checks; `covariance` is that of the sampled areas' effects, unless independent."""
-    model, sigma2_v = _whitened(data, fit, covariance), float(fit.sigma2_v[0])
+    """Add the checks; if the effects are `correlated`, that holds their model and mean variance."""
+    model, sigma2_v = correlated or (_whitened(data, fit), float(fit.sigma2_v[0]))
     effects, leverage = model.effects()
     checks.residuals = gaps = effects
     checks.effects(model, "Check that area's data, or add a covariate that sets it apart.")
@@ -65,7 +64,7 @@ def check_areas(
             smaller,
         )
         checks.bias(model, "Add the square of a covariate, or a further covariate.")
-        if covariance is None and np.isfinite(sigma2_v):
+        if correlated is None and np.isfinite(sigma2_v):
             gaps = dataclasses.replace(model, a=sigma2_v).effects()[0]
     checks.coverage(np.where(data.sampled.exact, np.nan, gaps))
     checks.influence(Influence.of_rows(effects, leverage, len(summary.params)), model.errors)
@@ -85,13 +84,12 @@ def check_areas(
             f"Neighbouring areas have similar residuals. {remedy}",
             "too few sampled areas are neighbours, or all are",
         )
-    variance = sigma2_v if covariance is None else np.diag(covariance).mean()
     x, beta = data.areas.x[sampled], summary.params
     if data.mismeasured:
         # The errors in the covariates spread x beta, but explain nothing.
         noise = data.covariate_error().of_prediction(fit.beta[0]).mean()
         x = x * np.sqrt(max(1 - noise / max(np.var(x @ beta, ddof=1), 1e-300), 0))
-    checks.r_squared(x, beta, summary.cov_params, variance)
+    checks.r_squared(x, beta, summary.cov_params, sigma2_v)
 
 
 def conditional_aic(sampling_var: Array, squared_errors: Array) -> float:

@@ -22,6 +22,7 @@ from .measurement_error import fit_ybarra_lohr
 from .region_results import RegionResults
 from .regions import RegionFit
 from .results import AreaState, FayHerriotResults
+from .stacked import warn_if_stacked
 
 
 class FayHerriot(SmallAreaModel):
@@ -121,6 +122,8 @@ class FayHerriot(SmallAreaModel):
             zero_var=zero_var, transformation=transformation, back_transform=back_transform,
             effective_size=effective_size, linearise_at=linearise_at, exog_var=exog_var,
         )  # fmt: skip
+        if region is None:
+            warn_if_stacked(data.areas.labels)
         self._attach(data)
 
     @classmethod

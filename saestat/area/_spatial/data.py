@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..._inputs import options
+from ..._inputs.neighbours import read_neighbours
+from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._fay_herriot.data import FayHerriotData
-from .fit import SpatialWeights
+from .fit import STRUCTURES, SpatialWeights
 
-_MOST_BAND_CELLS = 250_000_000
+_MOST_CELLS = 250_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,6 +23,13 @@ class SpatialData(FayHerriotData):
     """An area-level model's checked input, with the links between the rows of its table."""
 
     neighbours: SpatialWeights
+
+
+def read_map(neighbours: Any, labels: pd.Index, sampled: Array, structure: Any) -> SpatialWeights:
+    """Return the links between the areas `labels`, as a structure needs them."""
+    structure = options.choice(structure, "structure", STRUCTURES)
+    w = read_neighbours(neighbours, labels, symmetric=structure != "sar")
+    return SpatialWeights(w.data, w.indices, w.indptr, sampled, structure)
 
 
 def require_usable(weights: SpatialWeights, coefficients: int) -> None:
@@ -35,11 +47,8 @@ def require_usable(weights: SpatialWeights, coefficients: int) -> None:
             "zero weight to areas that are not neighbours."
         )
     most = int(np.diff(w.indptr).max())
-    if (
-        most * weights.size > _MOST_BAND_CELLS
-        or np.prod(weights.matrix_sum.shape) > _MOST_BAND_CELLS
-    ):
+    if most * weights.size > _MOST_CELLS or weights.law.matrix_sum.cells > _MOST_CELLS:
         raise InputError(
             f"neighbours links distant parts of the map, so that {weights.size:,} areas need more "
-            f"than the limit of {_MOST_BAND_CELLS:,} cells. Keep only the links of nearby areas."
+            f"than the limit of {_MOST_CELLS:,} cells. Keep only the links of nearby areas."
         )

@@ -16,15 +16,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.cholesky import BandCholesky, SparseMatrixSum
+from ..._mixed.panel import Panel
+from ..._mixed.panel_blup import fit_panel
+from ..._mixed.spatial import BYM2, LARGEST_RHO, Autoregression
+from ..._numerics.cholesky import Cholesky
 from ..._numerics.linalg import batch_matvec, dot, transpose
 from ..._numerics.optimize_box import maximise_box
 from ..._numerics.profile_likelihood import LARGEST_RATIO, LIKELIHOODS, normal_loglike
-from ..._numerics.record import Array, Record
+from ..._numerics.record import Array, Record, join
 from .._fay_herriot.fit import AreaFit, SampledAreas
 
 METHODS = ("reml", "ml", "areml")
-LARGEST_RHO = 0.999
+STRUCTURES = {"sar": "SAR(1)", "leroux": "Leroux CAR", "bym2": "BYM2"}
+# Beyond this many areas, a grid of factors is too slow and dense matrices are too large.
+LARGE_MAP = 1000
 _RHO_GRID = np.array([-3.0, -1.6, -0.7, 0.0, 0.7, 1.6, 3.0])  # in atanh(rho)
 
 
@@ -35,15 +40,18 @@ class SpatialWeights(Record):
     Attributes
     ----------
     weights, columns, starts : ndarray
-        The row-standardised W, in compressed rows.
+        W in compressed rows: row-standardised for "sar", and otherwise symmetric.
     sampled : ndarray
         The place of each sampled area.
+    structure : str
+        A key of STRUCTURES.
     """
 
     weights: Array
     columns: Array
     starts: Array
     sampled: Array
+    structure: str = "sar"
 
     @property
     def size(self) -> int:
@@ -56,25 +64,43 @@ class SpatialWeights(Record):
         return sparse.csr_array((self.weights, self.columns, self.starts), (self.size,) * 2)
 
     @cached_property
-    def parts(self) -> list[sparse.csr_array]:
-        """The coefficients of C as a polynomial in rho."""
-        w = self.matrix
-        return [sparse.csr_array(part) for part in (sparse.identity(self.size), -w - w.T, w.T @ w)]
+    def law(self) -> Autoregression | BYM2:
+        """The law of the effects."""
+        if self.structure == "sar":
+            return self._sar
+        return (BYM2 if self.structure == "bym2" else Autoregression.leroux)(self.matrix)
 
     @cached_property
-    def matrix_sum(self) -> SparseMatrixSum:
-        """The band structure of C and M."""
-        return SparseMatrixSum(self.parts)
+    def _sar(self) -> Autoregression:
+        return Autoregression.simultaneous(self.matrix)
 
-    def factor(self, rho: float, diagonal: Array | None = None) -> BandCholesky:
+    def description(self) -> dict[str, str]:
+        """Return the map's lines of a summary."""
+        counts = np.diff(self.starts)
+        lines = {
+            "Area effects": STRUCTURES[self.structure],
+            "Neighbours": f"{counts.mean():.1f} on average",
+        }
+        return lines if counts.all() else lines | {"Islands": f"{(counts == 0).sum():,}"}
+
+    @property
+    def parts(self) -> list[sparse.csr_array]:
+        """The coefficients of C as a polynomial in rho."""
+        return self._sar.parts
+
+    def factor(self, rho: float, diagonal: Array | None = None) -> Cholesky:
         """Return the factor of C plus a diagonal."""
-        return self.matrix_sum.factor(np.array([1, rho, rho * rho]), diagonal)
+        return self._sar.factor(rho, diagonal)
 
     def embed(self, values: Array) -> Array:
         """Return the sampled areas' rows among all areas, with zeros for the others."""
         out = np.zeros((self.size, *values.shape[1:]))
         out[self.sampled] = values
         return out
+
+    def panel(self, data: SampledAreas) -> Panel:
+        """Return the model as the engine takes it."""
+        return Panel.of_map(self.law, self.sampled, 1 / self.precision(data)[self.sampled])
 
     def precision(self, data: SampledAreas) -> Array:
         """Return w."""
@@ -95,7 +121,7 @@ class SpatialLikelihood:
     """
 
     def __init__(self, areas: SpatialWeights, data: SampledAreas, y: Array, method: str) -> None:
-        self.areas, self.data = areas, data
+        self.areas, self.data, self.y, self.method = areas, data, y, method
         self.restricted, self.adjustment = LIKELIHOODS[method]
         self.w, self.p = areas.precision(data), data.x.shape[1]
         # Working with least-squares residuals keeps sums of squares from cancelling.
@@ -148,8 +174,16 @@ class SpatialLikelihood:
         value = ((np.linalg.slogdet(cov)[1] if self.restricted else 0) - logdet - rss) / 2
         return value + np.log(a) if self.adjustment else value
 
+    def _fit_by_gradient(self) -> SpatialFit:
+        panel = self.areas.panel(self.data)
+        fit = join([fit_panel(panel, self.data.x, y, self.method) for y in self.y])
+        parts = fit.theta[:, 0], fit.beta, fit.cov, fit.converged, np.zeros(len(self.y), bool)
+        return SpatialFit(*parts, rho=fit.theta[:, 1], optimizer=fit.optimizer)
+
     def fit(self) -> SpatialFit:
         """Return the maximum for each response."""
+        if self.areas.size > LARGE_MAP and not self.data.exact.any():
+            return self._fit_by_gradient()
         size, edge = len(self._resid), np.arctanh(LARGEST_RHO)
         spread = float((self._resid**2).mean(axis=1).max()) + self._shift
         steps = np.arange(0.4, np.log1p(4 * spread / self._shift) + 0.5, 1.0)

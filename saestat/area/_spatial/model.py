@@ -10,7 +10,6 @@ from ..._core.model import SmallAreaModel
 from ..._inputs import options
 from ..._inputs.labels import match
 from ..._inputs.messages import in_labels, warn
-from ..._inputs.neighbours import read_neighbours
 from ..._inputs.population import Areas
 from ..._inputs.source import Source
 from ..._numerics.record import Array
@@ -18,15 +17,18 @@ from ...exceptions import InputError
 from .._fay_herriot.data import read_areas, read_new_areas
 from .._fay_herriot.fit import AreaMethod
 from .._fay_herriot.results import AreaState
-from .data import SpatialData, require_usable
-from .fit import METHODS, SpatialLikelihood, SpatialWeights
+from .._fay_herriot.stacked import warn_if_stacked
+from .car_results import CARResults
+from .data import SpatialData, read_map, require_usable
+from .fit import METHODS, SpatialLikelihood
+from .panel_results import fit_state, panel_loglike
 from .results import SpatialFayHerriotResults
 
 
 class SpatialFayHerriot(SmallAreaModel):
     """The Fay-Herriot model whose area effects are alike among neighbours.
 
-    The effects follow the simultaneous autoregression v = rho W v + u, where W holds the
+    By default they follow the simultaneous autoregression v = rho W v + u, where W holds the
     row-standardised neighbour weights and the u are independent with variance sigma2_v.
 
     Parameters
@@ -44,7 +46,12 @@ class SpatialFayHerriot(SmallAreaModel):
         - a pair (matrix, labels), with a sparse or a dense matrix. A matrix alone is taken
           to be in the order of the data's rows.
 
-        An area without neighbours is an island, and its effect is u alone.
+        An area without neighbours is an island, and its effect is independent.
+    structure : {"sar", "leroux", "bym2"}
+        The simultaneous autoregression, or a conditional one. With Q the Laplacian of the
+        symmetric weights, the effects' covariance is sigma2_v [(1 - rho) I + rho Q]^-1 (Leroux,
+        Lei and Breslow 2000), or sigma2_v [(1 - phi) I + phi Q^+] with each connected part of the
+        map centred and scaled by itself (Riebler and others 2016).
     sampling_var, sampling_se, area, sample_size, zero_var, missing
         As in `FayHerriot`.
     transformation, back_transform, effective_size, linearise_at
@@ -59,6 +66,8 @@ class SpatialFayHerriot(SmallAreaModel):
     Singh, Shukla and Kundu (2005), Survey Methodology 31, 183-195.
     Pratesi and Salvati (2008), Statistical Methods and Applications 17, 113-141.
     Molina, Salvati and Pratesi (2009), Computational Statistics 24, 441-458.
+    Leroux, Lei and Breslow (2000), in Statistical Models in Epidemiology, 179-191.
+    Riebler and others (2016), Statistical Methods in Medical Research 25, 1145-1165.
 
     Examples
     --------
@@ -81,6 +90,7 @@ class SpatialFayHerriot(SmallAreaModel):
         exog: Any = None,
         *,
         neighbours: Any = None,
+        structure: str = "sar",
         sampling_var: Any = None,
         sampling_se: Any = None,
         area: Any = None,
@@ -100,10 +110,11 @@ class SpatialFayHerriot(SmallAreaModel):
             transformation=transformation, back_transform=back_transform,
             effective_size=effective_size, linearise_at=linearise_at,
         )  # fmt: skip
-        w = read_neighbours(neighbours, data.areas.labels)
-        weights = SpatialWeights(
-            w.data, w.indices, w.indptr, np.flatnonzero(data.areas.position >= 0)
-        )
+        sampled = np.flatnonzero(data.areas.position >= 0)
+        weights = read_map(neighbours, data.areas.labels, sampled, structure)
+        if weights.structure != "sar" and data.sampled.exact.any():
+            raise InputError(f"zero_var='exact' needs structure='sar', not {structure!r}.")
+        warn_if_stacked(data.areas.labels)
         require_usable(weights, len(data.basis))
         self._attach(SpatialData(**data.values(), neighbours=weights))
 
@@ -111,7 +122,7 @@ class SpatialFayHerriot(SmallAreaModel):
     @options.strict
     def from_formula(
         cls, formula: str, data: Any, subset: Any = None, *, neighbours: Any = None,
-        sampling_var: Any = None, sampling_se: Any = None, area: Any = None,
+        structure: str = "sar", sampling_var: Any = None, sampling_se: Any = None, area: Any = None,
         sample_size: Any = None, zero_var: str = "raise", transformation: str | None = None,
         back_transform: str = "corrected", effective_size: Any = None,
         linearise_at: str | None = None, missing: str = "drop", eval_env: Any = 0,
@@ -145,6 +156,11 @@ class SpatialFayHerriot(SmallAreaModel):
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
         data = self._data
+        if data.neighbours.structure != "sar":
+            theta = None if variances is None else data.neighbours.law.from_reported(variances)
+            if variances is not None and theta is None:
+                return -np.inf
+            return panel_loglike(data.neighbours.panel(data.sampled), data, beta, theta)
         if variances is not None and (variances[0] < 0 or abs(variances[1]) >= 1):
             return -np.inf
         y = data.sampled.y - data.areas.x[data.neighbours.sampled] @ beta
@@ -163,13 +179,16 @@ class SpatialFayHerriot(SmallAreaModel):
         ----------
         method : {"reml", "ml", "areml"}
             The restricted or the full likelihood; or the restricted one times sigma2_v,
-            which keeps that positive.
+            which keeps that positive. Under "bym2" it keeps both parts of sigma2_v positive.
 
         Returns
         -------
         SpatialFayHerriotResults
         """
         name, sampled = options.choice(method, "method", METHODS), self._data.sampled
+        if self._data.neighbours.structure != "sar":
+            state = fit_state(self._data.neighbours.panel(sampled), self._data, name)
+            return CARResults(self, state)._finish()
         if name == "ml" and sampled.exact.any():
             raise InputError(
                 "With zero_var='exact' the full likelihood has no maximum. Use method='reml'."

@@ -1,12 +1,12 @@
 """The second-order MSE of the spatial EBLUP (Singh, Shukla and Kundu 2005).
 
-The notation is that of `spatial_fit`, with N = M^-1, S = C^-1 and E = dC/drho.
+The notation is that of `fit`, with N = M^-1, S = C^-1 and E = dC/drho.
 Since I - G V^-1 = N C, and
 
     N C dG/dA = N,   N C dG/drho = -A N E S,
 
-every term is a diagonal or a trace of products of N and S. These are taken a run of
-columns at a time, and no m by m matrix is formed.
+every term is a diagonal or a trace of products of N and S. g1 comes from the selected
+inverse. The terms of order 1/m are sums of squares over `probes`, and no m by m matrix is formed.
 """
 
 from __future__ import annotations
@@ -16,28 +16,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.cholesky import BandCholesky
+from ..._numerics.cholesky import Cholesky
+from ..._numerics.linalg import dot
+from ..._numerics.probes import probes
 from ..._numerics.profile_likelihood import LIKELIHOODS
-from ..._numerics.progress import shown
 from ..._numerics.record import Array
 from .._fay_herriot.fit import SampledAreas
-from .fit import LARGEST_RHO, SpatialFit, SpatialWeights
+from .fit import LARGE_MAP, LARGEST_RHO, SpatialFit, SpatialWeights
 
-_COLUMNS = 256
 _LEAST_SHARE = 0.1
 
 
 class _Sums(NamedTuple):
-    """What a pass over all columns yields; the leading axes run over A and rho."""
+    """What a pass over the probes yields; the leading axes run over A and rho."""
 
     gradient: Array  # of g1
     curvature: Array  # the second derivatives of G, between the errors' weights
     moves: Array  # the covariances of the BLUP's derivatives
     traces: Array  # tr(V^-1 G_k V^-1 G_l)
-
-
-def _inner(left: Array, right: Array) -> Array:
-    return np.einsum("ij,ij->j", left, right)
 
 
 class SpatialBLUP:
@@ -50,7 +46,15 @@ class SpatialBLUP:
         self.w, self.x = areas.precision(data), areas.embed(data.x)
         self.a, self.rho = float(fit.sigma2_v[k]), float(fit.rho[k])
         self.beta, self.cov = fit.beta[k], fit.cov[k]
-        self.factor = areas.factor(self.rho, self.a * self.w)
+
+    def __getstate__(self) -> dict[str, object]:
+        # Factors are not sent to another process.
+        return {k: v for k, v in vars(self).items() if k not in ("factor", "prior")}
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        """The factor of M."""
+        return self.areas.factor(self.rho, self.a * self.w)
 
     def effects(self, y: Array) -> Array:
         """Return all areas' effects, predicted from the sampled areas' responses."""
@@ -64,13 +68,16 @@ class SpatialBLUP:
         """Multiply by G V^-1, which turns residuals into effects."""
         return self.a * self._weigh(columns)
 
+    def _times_c(self, columns: Array) -> Array:
+        one, linear, square = self.areas.parts
+        return (one + self.rho * linear + self.rho**2 * square) @ columns
+
     def whiten(self, columns: Array) -> Array:
         """Multiply by V^-1."""
-        one, linear, square = self.areas.parts
-        return (one + self.rho * linear + self.rho**2 * square) @ self._weigh(columns)
+        return self._times_c(self._weigh(columns))
 
     @cached_property
-    def prior(self) -> BandCholesky:
+    def prior(self) -> Cholesky:
         """The factor of C."""
         return self.areas.factor(self.rho)
 
@@ -89,10 +96,6 @@ class SpatialBLUP:
         """How the predicted effects move against the coefficients: G V^-1 X."""
         return self.smooth(self.x)
 
-    def posterior(self) -> Array:
-        """Return the whole covariance of the effects, given the data."""
-        return self.a * self.factor.solve(np.eye(self.areas.size))
-
     def _slope(self, columns: Array) -> Array:
         """Multiply by E."""
         return (self.areas.parts[1] + 2 * self.rho * self.areas.parts[2]) @ columns
@@ -102,23 +105,24 @@ class SpatialBLUP:
         a, w, m = self.a, self.w, self.areas.size
         gradient, curvature, moves = np.zeros((2, m)), np.zeros((2, 2, m)), np.zeros((2, 2, m))
         traces = np.zeros((2, 2))
-        for start in shown(range(0, m, _COLUMNS), "block"):
-            run = slice(start, min(start + _COLUMNS, m))
-            unit = np.eye(m, run.stop - start, -start)
-            n = self.factor.solve(unit)
-            en = self._slope(n)
-            sen = self.prior.solve(en)
-            nes = self.factor.solve(self._slope(self.prior.solve(unit)))
-            nen, linked = _inner(n, en), self.areas.matrix @ n
-            root = n - self.rho * linked
-            gradient[:, run] = _inner(root, root), -a * nen
-            curvature[0, 1, run] = curvature[1, 0, run] = -nen
-            curvature[1, 1, run] = 2 * a * (_inner(en, sen) - _inner(linked, linked))
-            rows, columns = (n, -a * sen), (n, -a * nes)
-            for k, whitened in enumerate(map(self.whiten, rows)):
-                for j in range(k + 1):
-                    moves[j, k, run] = moves[k, j, run] = _inner(rows[j], whitened)
-                    traces[j, k] = traces[k, j] = traces[j, k] + w @ (rows[j] * columns[k]) @ w[run]
+        for noise in probes(2 * m, m, 2 * LARGE_MAP):
+            white, errors = np.split(noise, 2)
+            links = self.areas.matrix.T @ white
+            innovations = white - self.rho * links  # of covariance C
+            effects = self.prior.solve(innovations)
+            n, nes, nw = map(self.factor.solve, (innovations, self._slope(effects), links))
+            gradient += dot(n, n), -a * dot(n, nes)
+            curvature[0, 1] = curvature[1, 0] = curvature[0, 1] - dot(n, nes)
+            curvature[1, 1] += 2 * a * (dot(nes, nes) - dot(nw, nw))
+            # Each derivative of G times V^-1 y, for columns y of covariance V.
+            first = self.factor.solve(
+                np.sqrt(a) * w[:, None] * effects + np.sqrt(w)[:, None] * errors
+            )
+            pulled = first, -a * self.prior.solve(self._slope(first))
+            whitened = [self.whiten(columns) for columns in pulled]
+            moved = [self.factor.solve(self._times_c(columns)) for columns in pulled]
+            traces += [[np.vdot(left, right) for left in pulled] for right in whitened]
+            moves += [[dot(left, right) for left in moved] for right in moved]
         return _Sums(gradient, curvature, moves, traces)
 
     @cached_property

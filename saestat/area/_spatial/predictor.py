@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._inference.fit_summary import AreaEffects
 from ..._inference.integrated import VariancePosterior
-from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, ErrorCovariance
+from ..._inference.predictor import BOOTSTRAPS, BootstrapSample, ErrorCovariance, off_diagonal
 from ..._numerics.domain_map import DomainMap
-from ..._numerics.linalg import quadratic
+from ..._numerics.linalg import indicator_matrix, quadratic
 from ..._numerics.record import Array, take
 from ..._numerics.transformations import TRANSFORMATIONS
 from .._fay_herriot.base_predictor import AreaPredictor
 from .._fay_herriot.fit import AreaFit, AreaMethod
-from .fit import SpatialFit, SpatialLikelihood
+from .fit import LARGE_MAP, SpatialFit, SpatialLikelihood
 from .mse import SpatialBLUP
 from .posterior import node_fits
 
-# The formula for sums of areas needs their whole covariance matrix.
-MOST_SUMMED = 4000
+# With a relative standard error this small, A moves a 95% interval by under 0.4%.
+_PRECISE = 0.08
 
 
 @dataclass(kw_only=True)
@@ -97,24 +98,28 @@ class SpatialPredictor(AreaPredictor):
     def _model_scale_posterior(self) -> VariancePosterior:
         """Return the errors at other values of A and rho."""
         assert isinstance(self.fit, SpatialFit)
-        fits, weights = node_fits(self.areas, self.data, self.fit)
+        fits, weights, large = self.fit, np.ones(1), self.areas.size > LARGE_MAP
+        variance = self.blup.parameter_cov(known_rho=True)[0, 0] if large else np.inf
+        if variance >= (_PRECISE * self.blup.a) ** 2:
+            fits, weights = node_fits(self.areas, self.data, self.fit)
 
         def at(node: int) -> SpatialPredictor:
-            blup = SpatialBLUP(self.areas, self.data, "reml", fits, node)
+            blup = self.blup
+            if fits is not self.fit:
+                blup = SpatialBLUP(self.areas, self.data, "reml", fits, node)
             return dataclasses.replace(self, fit=take(fits, [node]), blup=blup, transformation=None)
-
-        def shared(node: int) -> tuple[Array, Array]:
-            predictor = at(node)
-            errors = predictor.errors()
-            if errors is None:
-                return self.x - predictor._pull(), fits.cov[node]
-            return errors.loading, errors.cov_beta
 
         rows = [
             (p.estimate(), sum(p._known_terms().values())) for p in map(at, range(len(weights)))
         ]
         estimates, mses = map(np.stack, zip(*rows, strict=True))
-        return VariancePosterior(weights, estimates - self._model_scale[0], mses, shared=shared)
+        return VariancePosterior(
+            weights,
+            estimates - self._model_scale[0],
+            mses,
+            shared=lambda node: (self.x - at(node)._pull(), fits.cov[node]),
+            between=lambda node: at(node)._between(),
+        )
 
     def _draw_effects(self, a: float, rho: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the effects of the sampled areas and of the table's."""
@@ -162,16 +167,23 @@ class SpatialPredictor(AreaPredictor):
         blup = SpatialBLUP(self.areas, data, name, fit)
         return dataclasses.replace(self, method=AreaMethod(name), fit=fit, blup=blup)
 
+    def _between(self) -> Callable[[Array], Array]:
+        """Return the product with the covariances between the areas' errors at known beta."""
+        blup, inside = self.blup, self._uncertain(np.ones(self.areas.size))
+        load = indicator_matrix(self.place.clip(0), self.areas.size, inside)
+        return off_diagonal(
+            lambda columns: blup.a * (load @ blup.factor.solve(load.T @ columns)), load @ blup.g1
+        )
+
     def errors(self) -> ErrorCovariance | None:
-        """Return the errors with a loading of their own for each area, since all covary."""
-        m = len(self.x)
-        if self.transformation or self.synthetic or m > MOST_SUMMED:
+        """Return the structure of the errors, unless there is a transformation."""
+        if self.transformation or self.synthetic:
             return None
-        loading = self.x - self._pull()
-        cov = self.located(self.located(self.blup.posterior()), axis=0)
-        cov += loading @ self.blup.cov @ loading.T
-        zero, d = np.zeros(m), self.to_domains(self.data.sampling_var)
-        return ErrorCovariance(np.eye(m), zero, cov, zero, d, np.broadcast_to(0.0, (m, m)))
+        blup, d = self.blup, self.to_domains(self.data.sampling_var)
+        return ErrorCovariance(
+            self.x - self._pull(), blup.beta, blup.cov, self._variance(blup), d,
+            np.zeros_like(self.x), self._between(),
+        )  # fmt: skip
 
     def effects(self) -> AreaEffects:
         """Return the weight on each sampled area's own direct estimate, and its effect."""

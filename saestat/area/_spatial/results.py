@@ -12,6 +12,8 @@ from ..._core.domains import Domains
 from ..._core.model import SmallAreaModel
 from ..._core.prediction import Methods, Request
 from ..._diagnostics.builder import DiagnosticsBuilder
+from ..._diagnostics.correlated import CorrelatedModel
+from ..._diagnostics.linear_mixed import WhitenedModel
 from ..._inference.fit_summary import AreaEffects, FitSummary
 from ..._inference.predictor import Predictor
 from ..._inputs import options
@@ -22,11 +24,9 @@ from .._fay_herriot.diagnostics import check_areas
 from .._fay_herriot.results import AreaResults, AreaState
 from .data import SpatialData
 from .diagnostics import effective_df
-from .fit import LARGEST_RHO, SpatialFit, SpatialLikelihood
+from .fit import LARGE_MAP, LARGEST_RHO, SpatialFit, SpatialLikelihood
 from .mse import SpatialBLUP
 from .predictor import SpatialPredictor
-
-_MOST_CHECKED = 5000
 
 
 class SpatialFayHerriotResults(AreaResults):
@@ -35,15 +35,19 @@ class SpatialFayHerriotResults(AreaResults):
     Attributes
     ----------
     rho : float
-        The spatial autoregression, within 0.999 of zero. It is zero if `sigma2_v` is.
+        The spatial autoregression, within 0.999 of zero. It is zero if `sigma2_v` is. Under
+        "leroux" it is the weight of the neighbours, from 0 to 0.999.
+    phi : float
+        Under "bym2", in place of `rho`: the share of `sigma2_v` that is spatial.
     sigma2_v : float
-        The variance of the independent parts u of the area effects.
+        Under "sar", the variance of the independent parts u of the area effects. Under the other
+        structures, the factor of the effects' covariance.
 
     Notes
     -----
-    The MSE methods are "analytic", "bootstrap" and "double_bootstrap". The column ``bias`` of
-    `mse_components` includes the term that Singh, Shukla and Kundu (2005) call g4.
-    `gamma` is the weight on an area's own direct estimate, at given coefficients.
+    The MSE methods are "analytic", "bootstrap" and "double_bootstrap". Under "sar", the column
+    ``bias`` of `mse_components` includes the term that Singh, Shukla and Kundu (2005)
+    call g4. `gamma` is the weight on an area's own direct estimate, at given coefficients.
     """
 
     def __init__(self, model: SmallAreaModel, state: AreaState) -> None:
@@ -53,10 +57,7 @@ class SpatialFayHerriotResults(AreaResults):
         super().__init__(model, state)
 
     def _fit_summary(self) -> FitSummary:
-        counts = np.diff(self._neighbours.starts)
-        lines = {"Area effects": "SAR(1)", "Neighbours": f"{counts.mean():.1f} on average"}
-        if not counts.all():
-            lines["Islands"] = f"{(counts == 0).sum():,}"
+        lines = self._neighbours.description()
         singular = self.sigma2_v == 0 or abs(self.rho) == LARGEST_RHO
         return self._area_summary(self._boundary_message() if singular else None, lines)
 
@@ -126,17 +127,19 @@ class SpatialFayHerriotResults(AreaResults):
 
     def _diagnose(self, neighbours: Any) -> DiagnosticsBuilder:
         options.inapplicable("to a model with correlated effects", neighbours=neighbours)
-        sampled = self._neighbours.sampled
-        if len(sampled) * self._neighbours.size > _MOST_CHECKED**2:
-            raise InputError(
-                f"The checks of a spatial fit need dense matrices, so their limit is "
-                f"{_MOST_CHECKED:,} areas. Check the FayHerriot fit of the same data instead, "
-                "with diagnostics(neighbours=...)."
-            )
-        checks = self._start_checks()
-        columns = self._blup.prior.solve(self._neighbours.embed(np.eye(len(sampled))))
-        covariance = self.sigma2_v * columns[sampled]
-        check_areas(checks, self._data, self._spatial_fit, self._fit, covariance=covariance)
+        checks, areas, sampled = self._start_checks(), self._neighbours, self._data.sampled
+        panel = areas.panel(sampled)
+        model: WhitenedModel
+        if areas.size > LARGE_MAP:
+            theta = np.array([self.sigma2_v, self.rho])
+            model = CorrelatedModel(panel, sampled.x, sampled.y, theta)
+        else:
+            # Rotated rows stay exact where the area variance is zero, or a sampling variance is.
+            columns = self._blup.prior.solve(areas.embed(np.eye(len(sampled.y))))
+            covariance = self.sigma2_v * columns[areas.sampled]
+            model = WhitenedModel.of_areas(sampled.x, sampled.y, panel.error_var, covariance)
+        correlated = model, float(self._blup.marginal[areas.sampled].mean())
+        check_areas(checks, self._data, self._spatial_fit, self._fit, correlated=correlated)
         return checks
 
     def _conditional_aic(self) -> float:

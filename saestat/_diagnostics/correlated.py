@@ -1,0 +1,93 @@
+"""The checks of an area-level model with correlated rows, from solves with V alone."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from .._inference.hypothesis_test import HypothesisTest
+from .._mixed.fit import GLS, MixedLikelihood
+from .._mixed.panel import Panel, PanelFactor
+from .._numerics.linalg import dot, quadratic
+from .._numerics.record import Array
+from .linear_mixed import WhitenedModel
+from .statistics import FLAT, chi2_test, f_test, scored
+
+# The effects' variances may move this far, in logarithms, when the sampling variances do.
+_FURTHEST = 8.0
+
+
+class CorrelatedModel(WhitenedModel):
+    """The rows of a `Panel` at given parameters. Its areas are the rows, and it is not rotated."""
+
+    def __init__(self, panel: Panel, x: Array, y: Array, theta: Array) -> None:
+        super().__init__(x, y, 1 / panel.error_var, float(theta[panel.is_variance].sum()), [None])
+        self.panel, self.theta = panel, theta
+        self.likelihood = MixedLikelihood(panel, x, y, "reml")
+
+    @cached_property
+    def gls(self) -> GLS:
+        """The generalised least-squares fit."""
+        return self.likelihood.gls(self.theta)
+
+    @cached_property
+    def sampling(self) -> Array:
+        """The sampling variances."""
+        return self.panel.error_var
+
+    def _area_scores(self, k: int) -> tuple[Array, Array, Array]:
+        """Return Py and the diagonals of V^-1 and P."""
+        factor, solved = self.gls.factor, self.gls.solved
+        assert isinstance(factor, PanelFactor)
+        total = factor.inverse_diagonal()
+        return solved[:, -1], total, total - quadratic(solved[:, :-1], self.gls.cov)
+
+    def added(self, columns: Array) -> HypothesisTest | None:
+        """Test whether further columns belong in the regression."""
+        fit, solved = self.gls, self.gls.factor.solve(columns)
+        length = np.sqrt(dot(columns.T, solved.T))
+        length[length == 0] = 1
+        shared = solved.T @ self.x
+        left = (columns.T @ solved - shared @ fit.cov @ shared.T) / np.outer(length, length)
+        values, axes = np.linalg.eigh(left)
+        new = values > FLAT
+        scores = (fit.solved[:, -1] @ columns / length) @ axes[:, new] / np.sqrt(values[new])
+        return f_test(float(scores @ scores), len(scores), fit.rss, self.df_resid)
+
+    def bias(self) -> HypothesisTest | None:
+        """Test Brown's regression of the direct on the model estimates, as the base class does."""
+        d, f = self.sampling, scored(self.x @ self.gls.beta, self.y)
+        return self.added(np.column_stack([np.ones(len(d)), d, d * f, f * f]))
+
+    def goodness_of_fit(self) -> tuple[HypothesisTest, float, float] | None:
+        """Test that the sampling variances need no factor, with the effects' correlations held."""
+        d, df = self.sampling, self.df_resid
+        if df < 3 or (self.a > 0 and np.ptp(d) <= FLAT * d.max()):
+            return None
+        seen: list[tuple[float, float, float, Array]] = []
+
+        def deviances(log_ratio: float) -> tuple[float, float, float, Array]:
+            theta = self.theta * np.where(self.panel.is_variance, np.exp(log_ratio), 1)
+            fit = self.likelihood.gls(theta) if log_ratio else self.gls
+            logdet = fit.factor.logdet() - np.linalg.slogdet(fit.cov)[1]
+            factor = fit.rss / df
+            seen.append((logdet + fit.rss, logdet + df * (np.log(factor) + 1), factor, theta))
+            return seen[-1]
+
+        deviances(0.0)
+        if self.a > 0:
+            for which in (0, 1):
+                optimize.minimize_scalar(
+                    lambda log_ratio, k=which: deviances(log_ratio)[k],
+                    bounds=(-_FURTHEST, _FURTHEST),
+                    method="bounded",
+                    options={"xatol": 0.3 / np.sqrt(df)},
+                )
+        _, best, factor, theta = min(seen, key=lambda values: values[1])
+        statistic = max(min(values[0] for values in seen) - best, 0.0)
+        other = CorrelatedModel(self.panel, self.x, self.y, theta)
+        effect = self.errors.of_refit(other._errors_at(factor))
+        # Chance alone gives a statistic of 1, so that share of the squared move is noise.
+        return chi2_test(statistic, 1), factor, effect * float(np.sqrt(1 - 1 / max(statistic, 1)))
