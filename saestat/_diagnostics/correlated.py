@@ -17,6 +17,7 @@ from .statistics import FLAT, chi2_test, f_test, scored
 
 # The effects' variances may move this far, in logarithms, when the sampling variances do.
 _FURTHEST = 8.0
+_MANY_ROWS = 1000
 
 
 class CorrelatedModel(WhitenedModel):
@@ -78,7 +79,8 @@ class CorrelatedModel(WhitenedModel):
 
         deviances(0.0)
         if self.a > 0:
-            for which in (0, 1):
+            # With many rows, any method's fit is as good as the null's own maximum.
+            for which in (0, 1) if df <= _MANY_ROWS else (1,):
                 optimize.minimize_scalar(
                     lambda log_ratio, k=which: deviances(log_ratio)[k],
                     bounds=(-_FURTHEST, _FURTHEST),

@@ -80,10 +80,6 @@ class PanelBLUP:
     method: str
     fit: MixedFit
 
-    def __getstate__(self) -> dict[str, object]:
-        # Factors are not sent to another process.
-        return {name: vars(self)[name] for name in self.__dataclass_fields__}
-
     @cached_property
     def factor(self) -> PanelFactor:
         """V."""

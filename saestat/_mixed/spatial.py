@@ -124,10 +124,6 @@ class Autoregression(AreaPrior):
         identity = sparse.identity(weights.shape[0])
         return cls([identity, _laplacian(weights) - identity], 0.0)
 
-    def __getstate__(self) -> dict[str, object]:
-        # SuperLU's factors cannot be sent to another process.
-        return vars(self) | {"_last": None}
-
     @cached_property
     def matrix_sum(self) -> SparseMatrixSum:
         """The structure of C."""
@@ -196,6 +192,18 @@ def _laplacian(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags(weights.sum(axis=1)) - weights)
 
 
+def second_share(parts: Array) -> tuple[float, Array]:
+    """Return the second of two variances over their sum, and its gradient; NaN at a bound."""
+    total = float(parts.sum())
+    share = float(parts[1]) / total if total else 0.0
+    return share, np.array([-share, 1 - share]) / total if parts.all() else np.full(2, np.nan)
+
+
+def two_parts(total: float, share: float) -> Array | None:
+    """Return two variances from their sum and `second_share`; None for impossible values."""
+    return total * np.array([1 - share, share]) if total >= 0 and 0 <= share <= 1 else None
+
+
 class BYM2(AreaPrior):
     """G = theta_0 I + theta_1 Q^+, which is sigma2 ((1 - phi) I + phi Q^+) (Riebler et al. 2016).
 
@@ -216,17 +224,9 @@ class BYM2(AreaPrior):
         # One added to a diagonal entry of each component makes Q positive definite.
         pinned = _laplacian(weights) + sparse.diags(self.pins + 1 - self.linked)
         self.matrix_sum = SparseMatrixSum([sparse.csr_array(pinned)])
-        logs = np.log(_Centred(self, np.zeros(self.size)).diagonal)
+        self.unscaled = _Centred(self, np.zeros(self.size))
+        logs = np.log(self.unscaled.diagonal)
         self.root_scale = np.exp((np.bincount(self.component, logs) / sizes)[self.component] / 2)
-
-    def __getstate__(self) -> dict[str, object]:
-        # SuperLU's factors cannot be sent to another process.
-        return {name: value for name, value in vars(self).items() if name != "unscaled"}
-
-    @cached_property
-    def unscaled(self) -> _Centred:
-        """Q^+ before its scaling."""
-        return _Centred(self, np.zeros(self.size))
 
     def totals(self, values: Array) -> Array:
         """Give each area the sum over its component."""
@@ -242,15 +242,11 @@ class BYM2(AreaPrior):
 
     def reported(self, theta: Array) -> dict[str, tuple[float, Array]]:
         """Return the whole variance as sigma2_v, and the smooth part's share phi."""
-        total = float(theta.sum())
-        phi = float(theta[1]) / total if total else 0.0
-        slope = np.array([-phi, 1 - phi]) / total if theta.all() else np.full(2, np.nan)
-        return {"sigma2_v": (total, np.ones(2)), "phi": (phi, slope)}
+        return {"sigma2_v": (float(theta.sum()), np.ones(2)), "phi": second_share(theta)}
 
     def from_reported(self, values: Array) -> Array | None:
         """Undo `reported`; None for impossible values."""
-        total, phi = values
-        return total * np.array([1 - phi, phi]) if total >= 0 and 0 <= phi <= 1 else None
+        return two_parts(values[0], values[1])
 
     def given(self, theta: Array, precision: Array) -> AreaPosterior:
         """Return the law given observations of these precisions."""

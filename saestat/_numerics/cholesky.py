@@ -15,16 +15,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
-from .fronts import Front, band_fronts, minimum_degree_fronts
+from .fronts import band_fronts, minimum_degree_fronts
 from .record import Array
 
 # From this many columns on, products of dense blocks beat a column by column solve.
 _MANY = 16
 # A band is used up to this width, and at any width if it takes no more than these operations.
 _WIDEST_BAND, _CHEAP_BAND = 160, 1e8
-_NOT_POSITIVE = "the matrix is not positive definite"
 
 
 class SparseMatrixSum:
@@ -90,7 +88,7 @@ class SparseMatrixSum:
         values = weights @ self.values
         if diagonal is not None:
             values[self.diagonal] += diagonal[self.order]
-        return _Band(self, values) if self.width else _SuperLU(self, values)
+        return _Band(self, values) if self.width else _Multifrontal(self, values)
 
 
 class Cholesky(ABC):
@@ -100,44 +98,37 @@ class Cholesky(ABC):
     _sum: SparseMatrixSum
 
     @abstractmethod
-    def _solve(self, columns: Array) -> Array:
-        """Multiply by the inverse, in the factor's order."""
-
-    @abstractmethod
-    def _lower(self) -> sparse.sparray:
-        """Return L."""
-
-    @abstractmethod
-    def _panel(self, front: Front) -> Array:
-        """Return a front's rows and columns of L."""
+    def _panel(self, k: int) -> Array:
+        """Return the k-th front's rows and columns of L."""
 
     @cached_property
     def _blocks(self) -> list[tuple[Array, Array]]:
         """For each front, the inverse of its diagonal block, and the block below."""
         blocks = []
-        for front in self._sum.fronts:
-            panel, size = self._panel(front), front.stop - front.start
+        for k, front in enumerate(self._sum.fronts):
+            panel, size = self._panel(k), front.stop - front.start
             blocks.append((lapack.dtrtri(panel[:size], lower=1)[0], panel[size:]))
         return blocks
 
     def solve(self, columns: Array) -> Array:
         """Multiply (m, k) columns by the inverse of the matrix."""
         x = columns[self._sum.order]
-        if x.shape[1] < _MANY:
-            return self._solve(x)[self._sum.rank]
-        steps = list(zip(self._sum.fronts, self._blocks, strict=True))
-        for front, (inverse, below) in steps:
+        for front, (inverse, below) in zip(self._sum.fronts, self._blocks, strict=True):
             run = slice(front.start, front.stop)
             x[run] = inverse @ x[run]
             x[front.below] -= below @ x[run]
-        for front, (inverse, below) in reversed(steps):
+        return self._back_solve(x)
+
+    def _back_solve(self, x: Array) -> Array:
+        """Multiply by the inverse of L', in place, and return to the areas' order."""
+        for front, (inverse, below) in zip(self._sum.fronts[::-1], self._blocks[::-1], strict=True):
             run = slice(front.start, front.stop)
             x[run] = inverse.T @ (x[run] - below.T @ x[front.below])
         return x[self._sum.rank]
 
     def correlate(self, noise: Array) -> Array:
         """Turn (m, k) white noise into columns whose covariance is the inverse of the matrix."""
-        return self.solve((self._lower() @ noise)[self._sum.rank])
+        return self._back_solve(noise.copy())
 
     @cached_property
     def _selected_inverse(self) -> Array:
@@ -185,17 +176,16 @@ class _Band(Cholesky):
         self._sum = matrix_sum
         self._band, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         if info:
-            raise np.linalg.LinAlgError(_NOT_POSITIVE)
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
         self.logdet = 2 * float(np.log(self._band[0]).sum())
 
-    def _solve(self, columns: Array) -> Array:
-        return lapack.dpbtrs(self._band, columns, lower=1)[0]
+    def solve(self, columns: Array) -> Array:
+        if columns.shape[1] >= _MANY:
+            return super().solve(columns)
+        return lapack.dpbtrs(self._band, columns[self._sum.order], lower=1)[0][self._sum.rank]
 
-    def _lower(self) -> sparse.sparray:
-        width, size = self._band.shape
-        return sparse.dia_array((self._band, -np.arange(width)), (size, size))
-
-    def _panel(self, front: Front) -> Array:
+    def _panel(self, k: int) -> Array:
+        front = self._sum.fronts[k]
         width, size = len(self._band), front.stop - front.start
         # Read with rows that are one shorter, each padded column starts one place later.
         padded = np.zeros((size, width + size))
@@ -203,36 +193,26 @@ class _Band(Cholesky):
         return padded.ravel()[:-size].reshape(size, -1).T[: len(front.rows)]
 
 
-class _SuperLU(Cholesky):
-    """SuperLU's factor without pivoting, which is L but for the roots of the pivots."""
+class _Multifrontal(Cholesky):
+    """A factor made front by front with LAPACK (Duff and Reid 1983).
+
+    SciPy's only sparse factor is an LU, which takes three times as long and holds both triangles.
+    """
 
     def __init__(self, matrix_sum: SparseMatrixSum, values: Array) -> None:
-        self._sum, size = matrix_sum, len(matrix_sum.order)
-        values[matrix_sum.diagonal] /= 2
-        starts = np.append(matrix_sum.diagonal, len(values))
-        half = sparse.csc_matrix((values, matrix_sum.rows, starts), (size, size))
-        try:
-            self._lu = splu(half + half.T, "NATURAL", 0, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise np.linalg.LinAlgError(_NOT_POSITIVE) from None
-        pivots = self._lu.U.diagonal()
-        if not (pivots > 0).all() or (self._lu.perm_r != np.arange(size)).any():
-            raise np.linalg.LinAlgError(_NOT_POSITIVE)
-        self._roots, self.logdet = np.sqrt(pivots), float(np.log(pivots).sum())
-        self._unit_lower = self._lu.L
-        self._unit_lower.eliminate_zeros()
+        self._sum, self._panels, self.logdet = matrix_sum, [], 0.0
+        updates: dict[int, Array] = {}
+        for k, (start, stop, rows) in enumerate(matrix_sum.fronts):
+            size, (run, flat) = stop - start, matrix_sum.places[k]
+            square = np.zeros((len(rows), len(rows)))
+            square.ravel()[flat] = values[run]
+            for child, at in matrix_sum.children[k]:
+                square.ravel()[(at[:, None] * len(rows) + at).ravel()] += updates.pop(child).ravel()
+            top = np.linalg.cholesky(square[:size, :size])
+            below = square[size:, :size] @ lapack.dtrtri(top, lower=1)[0].T
+            updates[k] = square[size:, size:] - below @ below.T
+            self._panels.append(np.vstack([top, below]))
+            self.logdet += 2 * float(np.log(top.diagonal()).sum())
 
-    def _solve(self, columns: Array) -> Array:
-        return self._lu.solve(columns)
-
-    def _lower(self) -> sparse.sparray:
-        return self._unit_lower @ sparse.diags(self._roots)
-
-    def _panel(self, front: Front) -> Array:
-        lower, size = self._unit_lower, front.stop - front.start
-        starts, place = lower.indptr[front.start : front.stop + 1], np.empty(lower.shape[0], int)
-        place[front.rows] = np.arange(len(front.rows))
-        run, panel = slice(starts[0], starts[-1]), np.zeros((len(front.rows), size))
-        columns = np.repeat(np.arange(size), np.diff(starts))
-        panel[place[lower.indices[run]], columns] = lower.data[run]
-        return panel * self._roots[front.start : front.stop]
+    def _panel(self, k: int) -> Array:
+        return self._panels[k]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import spilu
 
 from .record import Array
@@ -68,10 +69,15 @@ def minimum_degree_fronts(pattern: sparse.csr_matrix) -> tuple[Array, list[Front
     dominant = sparse.csc_matrix(pattern.sign() + 1e3 * size * sparse.identity(size))
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     order = np.argsort(spilu(dominant, drop_tol=0.5, fill_factor=1, **options).perm_c)
-    tops = _subtrees(_elimination_tree(sparse.tril(pattern[order][:, order], format="csr")))
-    # Any order that keeps children before their parents has the same fill.
-    order = order[np.argsort(tops, kind="stable")]
-    edges = np.append(0, np.cumsum(np.unique(tops, return_counts=True)[1])).tolist()
+    parent = _elimination_tree(sparse.tril(pattern[order][:, order], format="csr"))
+    tops = _subtrees(parent)
+    # Any order that keeps children before their parents has the same fill. Depth first, few
+    # fronts wait for their parents at once.
+    above = np.where(np.less(parent, 0), size, parent)
+    tree = sparse.csr_matrix((np.ones(size), (above, np.arange(size))), (size + 1, size + 1))
+    finish = np.argsort(depth_first_order(tree, size, return_predecessors=False)[::-1])
+    order = order[np.lexsort((finish[:size], finish[tops]))]
+    edges = np.append(0, np.cumsum(np.unique(finish[tops], return_counts=True)[1])).tolist()
     ordered, front_of = pattern[order][:, order], np.repeat(range(len(edges) - 1), np.diff(edges))
     passed_up: list[list[Array]] = [[] for _ in edges]
     fronts = []

@@ -46,15 +46,7 @@ class SpatialBLUP:
         self.w, self.x = areas.precision(data), areas.embed(data.x)
         self.a, self.rho = float(fit.sigma2_v[k]), float(fit.rho[k])
         self.beta, self.cov = fit.beta[k], fit.cov[k]
-
-    def __getstate__(self) -> dict[str, object]:
-        # Factors are not sent to another process.
-        return {k: v for k, v in vars(self).items() if k not in ("factor", "prior")}
-
-    @cached_property
-    def factor(self) -> Cholesky:
-        """The factor of M."""
-        return self.areas.factor(self.rho, self.a * self.w)
+        self.factor = areas.factor(self.rho, self.a * self.w)
 
     def effects(self, y: Array) -> Array:
         """Return all areas' effects, predicted from the sampled areas' responses."""

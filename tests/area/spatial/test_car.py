@@ -125,6 +125,6 @@ def test_the_methods_for_large_maps_agree_with_the_exact_ones(structure, monkeyp
     close(large.mse_components()["g3"].mean(), g3.mean(), 0.05)
     close(large.variance_components["se"], se, 0.05)
     close(large.diagnostics().table["pvalue"], checks["pvalue"], 0, 2e-3)
-    # The factors stay behind when a bootstrap goes to other processes.
+    # A bootstrap sends the predictor to other processes.
     sent = pickle.loads(pickle.dumps(large._prediction({}).predictor))
     close(sent.mse_terms()["g1"][0], large.mse_components()["g1"])
