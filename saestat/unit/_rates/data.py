@@ -91,6 +91,7 @@ class RateData(ModelData):
     tree: Tree
     basis: Array
     direct: AreaSamples
+    map_labels: pd.Index | None = None
 
     @property
     def family(self) -> Family:
@@ -138,7 +139,8 @@ class RateData(ModelData):
                     "To predict for exog, census_counts or pop_size must name a column."
                 )
             frame = table_like(exog, self.sample.design.names, self.sample.formula, "exog")
-            return self.read_population(frame, "exog", self.settings.count_column)
+            areas = self.read_population(frame, "exog", self.settings.count_column)
+            return areas if self.map_labels is None else areas.on_map(self.tree, self.map_labels)
         if self.areas is None:
             raise InputError(
                 "Estimates of areas need the population: give census=, with a row for each unit, "

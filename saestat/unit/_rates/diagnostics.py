@@ -51,7 +51,9 @@ def check_counts(checks: DiagnosticsBuilder, data: RateData, evidence: Evidence)
         rate = data.family.rate(rows.x @ data.basis @ evidence.beta + totals[rows.extras["group"]])
         _check_residuals(checks, data, rows, rate, gamma, rng)
         _check_mean(checks, data.problem, evidence)
-    if effects is None:
+    if tree.map is not None:
+        checks.mark_unavailable("neighbours' effects are not independent", EFFECTS)
+    elif effects is None:
         checks.mark_unavailable("the area variance is zero", EFFECTS)
     else:
         _check_effects(checks, effects, gamma, len(effects) - len(evidence.beta))

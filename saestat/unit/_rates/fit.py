@@ -18,7 +18,9 @@ from ..._mixed.glmm_likelihood import (
     PoissonGamma,
     Quadrature,
 )
+from ..._mixed.glmm_spatial import MapEffects
 from ..._numerics.record import Array, Record
+from ...area._spatial.fit import SpatialWeights
 
 METHODS = ("penalised", "ml", "laplace")
 # Quadrature points of the default fit, and of the likelihood that is asked for by name.
@@ -36,15 +38,20 @@ class Tree(Record):
     groups : int
     parents : tuple of ndarray
         For each level but the last, its units' places in the next.
+    map : SpatialWeights, optional
+        The links between the areas, if they are the only level. The groups come first on it.
     """
 
     names: tuple[str, ...]
     groups: int
     parents: tuple[Array, ...]
+    map: SpatialWeights | None = None
 
     @cached_property
-    def effects(self) -> NestedEffects:
+    def effects(self) -> NestedEffects | MapEffects:
         """The covariance of the effects."""
+        if self.map is not None:
+            return MapEffects(self.map.law, self.groups)
         return NestedEffects(self.groups, self.parents)
 
     @property

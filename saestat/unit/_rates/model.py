@@ -13,12 +13,14 @@ from ..._inputs import options
 from ..._inputs.messages import listing
 from ..._inputs.source import Source
 from ..._mixed.glmm_fit import SeparationError, is_separated, maximise
+from ..._mixed.glmm_spatial import MapEffects
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from ...survey._design import SurveyDesign, one_design
 from .data import RateData, scaled_basis
 from .fit import METHODS
 from .from_survey import read_survey
+from .maps import with_map
 from .population import Population
 from .read import read_rates
 from .results import SHOWN, BinomialEBPResults, PoissonEBPResults, RateResults, RateState
@@ -39,7 +41,7 @@ class RateModel(SmallAreaModel):
         return self._from_parts(data)
 
     def _variance_count(self) -> int:
-        return len(self._data.tree.names)
+        return 2 if self._data.tree.map else len(self._data.tree.names)
 
     def _loglike(self, beta: Array, variances: Array | None) -> float:
         data, problem = self._data, self._data.problem
@@ -50,6 +52,11 @@ class RateModel(SmallAreaModel):
             return maximise(likelihood).at.value + data.likelihood_constant()
         if (variances < 0).any():
             return -np.inf
+        if isinstance(effects := problem.tree.effects, MapEffects):
+            parts = effects.law.from_reported(variances)
+            if parts is None:
+                return -np.inf
+            return likelihood(beta[:0], parts).value + data.likelihood_constant()
         shown = [level for level in SHOWN if level in problem.tree.names]
         theta = variances[[shown.index(level) for level in problem.tree.names]]
         return likelihood(beta[:0], theta).value + data.likelihood_constant()
@@ -157,6 +164,13 @@ class BinomialEBP(RateModel):
         underlying rate.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
+    neighbours : optional
+        Makes neighbouring areas' effects alike, as in disease mapping. It takes the forms of
+        `SpatialFayHerriot`, and does not go with `cluster` or `region`. A matrix without labels
+        is in the order of a table of areas, or else in the sorted order of the areas.
+    structure : {"bym2", "leroux", "sar"}, optional
+        With `neighbours`, the effects' law, as in `SpatialFayHerriot`; by default "bym2". Here rho
+        is not negative.
 
     See Also
     --------
@@ -186,13 +200,14 @@ class BinomialEBP(RateModel):
         cluster: Any = None, region: Any = None, weights: Any = None, census: Any = None,
         census_counts: Any = None, pop_means: Any = None, pop_size: Any = None, fpc: bool = True,
         missing: str = "drop",
+        neighbours: Any = None, structure: str | None = None,
     ) -> None:  # fmt: skip
         data = read_rates(
             Source.of_arrays(endog, exog), "binomial", area=area, size=trials, cluster=cluster,
             region=region, weights=weights, census=census, census_counts=census_counts,
             pop_means=pop_means, pop_size=pop_size, fpc=fpc, missing=missing,
         )  # fmt: skip
-        self._attach(data)
+        self._attach(with_map(data, neighbours, structure))
 
     @classmethod
     @options.strict
@@ -200,7 +215,8 @@ class BinomialEBP(RateModel):
         cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, trials: Any = None,
         cluster: Any = None, region: Any = None, weights: Any = None, census: Any = None,
         census_counts: Any = None, pop_means: Any = None, pop_size: Any = None, fpc: bool = True,
-        missing: str = "drop", eval_env: Any = 0,
+        missing: str = "drop",
+        neighbours: Any = None, structure: str | None = None, eval_env: Any = 0,
     ) -> BinomialEBP:  # fmt: skip
         return cls._from_table(locals())
 
@@ -210,7 +226,8 @@ class BinomialEBP(RateModel):
         cls, formula: str, data: Any, *, area: Any, covariates: Any = None,
         design: SurveyDesign | None = None, subset: Any = None, weights: Any = None,
         strata: Any = None, psu: Any = None, lonely_psu: str | None = None, region: Any = None,
-        pop_size: Any = None, missing: str = "drop", eval_env: Any = 0,
+        pop_size: Any = None, missing: str = "drop", neighbours: Any = None,
+        structure: str | None = None, eval_env: Any = 0,
     ) -> BinomialEBP:  # fmt: skip
         """Create the area-level model from survey records, by way of effective sample sizes.
 
@@ -234,6 +251,8 @@ class BinomialEBP(RateModel):
             A column of `covariates`, for an effect of each group of areas.
         pop_size : str, Series or array_like, optional
             The areas' population sizes, for totals and sums: a column of `covariates`, or values.
+        neighbours, structure
+            As in the class.
         eval_env : int or dict
             As in `from_formula`.
 
@@ -253,7 +272,7 @@ class BinomialEBP(RateModel):
             pop_size=pop_size,
             missing=missing,
         )
-        return cls._from_parts(checked)
+        return cls._from_parts(with_map(checked, neighbours, structure))
 
 
 class PoissonEBP(RateModel):
@@ -272,6 +291,8 @@ class PoissonEBP(RateModel):
         Normal effects on the log scale, or gamma effects of mean 1 that multiply the rates: the
         Poisson-gamma model of Clayton and Kaldor (1987), which has no clusters or regions.
     cluster, region, weights, census, census_counts, pop_means, pop_size, fpc, missing
+        As in `BinomialEBP`.
+    neighbours, structure
         As in `BinomialEBP`.
 
     See Also
@@ -297,13 +318,14 @@ class PoissonEBP(RateModel):
         dispersion: str = "normal", cluster: Any = None, region: Any = None, weights: Any = None,
         census: Any = None, census_counts: Any = None, pop_means: Any = None, pop_size: Any = None,
         fpc: bool = True, missing: str = "drop",
+        neighbours: Any = None, structure: str | None = None,
     ) -> None:  # fmt: skip
         data = read_rates(
             Source.of_arrays(endog, exog), "poisson", area=area, size=exposure, cluster=cluster,
             region=region, weights=weights, census=census, census_counts=census_counts,
             pop_means=pop_means, pop_size=pop_size, fpc=fpc, dispersion=dispersion, missing=missing,
         )  # fmt: skip
-        self._attach(data)
+        self._attach(with_map(data, neighbours, structure))
 
     @classmethod
     @options.strict
@@ -311,6 +333,7 @@ class PoissonEBP(RateModel):
         cls, formula: str, data: Any, subset: Any = None, *, area: Any = None, exposure: Any = None,
         dispersion: str = "normal", cluster: Any = None, region: Any = None, weights: Any = None,
         census: Any = None, census_counts: Any = None, pop_means: Any = None, pop_size: Any = None,
-        fpc: bool = True, missing: str = "drop", eval_env: Any = 0,
+        fpc: bool = True, missing: str = "drop",
+        neighbours: Any = None, structure: str | None = None, eval_env: Any = 0,
     ) -> PoissonEBP:  # fmt: skip
         return cls._from_table(locals())

@@ -7,6 +7,7 @@ further work is on the parts, so its cost does not grow with the census.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from scipy import sparse
 from ..._mixed.families import Family
 from ..._mixed.glmm_effects import Level
 from ..._mixed.glmm_likelihood import Counts
+from ..._mixed.glmm_spatial import MapEffects
 from ..._numerics.linalg import dot, indicator_matrix, square_root
 from ..._numerics.quadrature import hermite_rule
 from ..._numerics.record import Array, Record
@@ -116,6 +118,8 @@ class Errors(NamedTuple):
         The last two are variances: from the effects within an area, and from the units.
     by_region, by_beta
         The loads on the regions' effects, which are sparse, and on the coefficients.
+    between : callable, optional
+        On a map, the `between` of `ErrorCovariance`.
     """
 
     mean: Array
@@ -123,6 +127,7 @@ class Errors(NamedTuple):
     finite: Array
     by_region: Any
     by_beta: Array
+    between: Callable[[Array], Array] | None = None
 
     def summed(self, shares: Any) -> Errors:
         """Return those of some weighted sums; `shares` is sparse, with a row for each sum."""
@@ -210,7 +215,23 @@ class RateErrors:
             parts.mean(moments.slope) / parts.size,
             by_region,
             parts.mean(loading) @ square_root(cov_beta),
+            None if tree.map is None else self._between(evidence, moments.slope * self.stretch),
         )
+
+    def _between(self, evidence: Evidence, slope: Array) -> Callable[[Array], Array]:
+        """Return the product with the covariances of the rates of different areas on a map."""
+        parts = self.parts
+
+        def times(columns: Array) -> Array:
+            assert parts.tree.map is not None
+            effects = MapEffects(parts.tree.map.law, len(evidence.precision))
+            given = effects.given(evidence.theta, evidence.precision).factor.area
+            on_map = indicator_matrix(parts.group, effects.law.size, parts.share * slope)
+            load = indicator_matrix(parts.domain, len(parts.size)).T @ on_map
+            diagonal = load.power(2) @ given.variances()
+            return np.asarray(load @ given.times(load.T @ columns) - diagonal[:, None] * columns)
+
+        return times
 
 
 def mse_terms(

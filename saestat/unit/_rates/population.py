@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._inputs.columns import find_column, get_column, missing_error, require_positive, to_numbers
-from ..._inputs.labels import code_areas, index_columns, warn_near_duplicates
+from ..._inputs.labels import code_areas, index_columns, match, warn_near_duplicates
 from ..._inputs.messages import in_labels
 from ..._inputs.population import Areas, Census
 from ..._mixed.glmm_likelihood import Counts
@@ -76,6 +76,24 @@ class Population(Areas):
             rows = np.flatnonzero(cells.size)
             cells = take(cells, rows).replace(columns=cells.columns.iloc[rows])
         return cls(**areas.values(), tree=tree, clusters=clusters, finite=finite, cells=cells)
+
+    def on_map(self, sampled: Tree, labels: pd.Index) -> Population:
+        """Return the population whose groups are its areas' places on a map of these labels."""
+        place, new, known = self.position.copy(), self.position < 0, sampled.groups
+        if new.any():
+            others = match(self.labels[new], labels[known:], "exog", "the map")
+            if (others < 0).any():
+                raise InputError(
+                    f"The model has no neighbours for {in_labels(self.labels[new])(others < 0)} of "
+                    "exog. Add them to its table or census and to neighbours, and fit again."
+                )
+            place[new] = known + others
+        cells = self.require_cells()
+        return self.replace(
+            tree=sampled.replace(groups=len(labels)),
+            clusters=np.ones(len(labels)),
+            cells=cells.replace(group=place[cells.domain]),
+        )
 
     def require_cells(self) -> Cells:
         """Return the cells, or say that `remove_data` removed them."""

@@ -110,7 +110,9 @@ class RatePredictor(UnbatchedPredictor):
         if self.regions is None:
             return errors
         regions = self.regions
-        return errors.summed(indicator_matrix(regions.codes, regions.count, regions.shares).T)
+        sums = errors.summed(indicator_matrix(regions.codes, regions.count, regions.shares).T)
+        linked = regions.mean(regions.linked(errors.between))
+        return sums._replace(independent=sums.independent + linked)
 
     def estimate(self) -> Array:
         """Return the estimates."""

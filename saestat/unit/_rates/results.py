@@ -28,6 +28,7 @@ from ...exceptions import InputError
 from .data import RateData
 from .diagnostics import check_counts
 from .fit import ML_POINTS, POINTS, Evidence, Plausible
+from .maps import map_boundary, map_variances
 from .mse import Curves, Parts
 from .population import Population
 from .predictor import RateFit, RatePredictor, Target
@@ -104,7 +105,9 @@ class RateResults(SmallAreaResults):
     def __init__(self, model: SmallAreaModel, state: RateState) -> None:
         self._data = cast(RateData, model._data)
         self._levels = self._data.tree.names
-        variances = dict(zip(self._levels, state.theta.tolist(), strict=True))
+        # On a map, both variances are parts of the areas' own.
+        theta = state.theta.sum(keepdims=True) if self._data.tree.map else state.theta
+        variances = dict(zip(self._levels, theta.tolist(), strict=True))
         self.sigma2_v = variances["area"]
         self.sigma2_cluster, self.sigma2_region = variances.get("cluster"), variances.get("region")
         super().__init__(model, state)
@@ -119,12 +122,16 @@ class RateResults(SmallAreaResults):
             details["Weights"] = "pseudo-likelihood"
         if data.areas is not None:
             details["Target"] = "rate in the population" if data.areas.finite else "underlying rate"
-        zero = [VARIANCES[k] for k, v in zip(self._levels, state.theta, strict=True) if v == 0]
+        zero = [VARIANCES[k] for k, v in zip(self._levels, state.theta, strict=False) if v == 0]
         boundary = (
             f"The estimate of {listing(zero)} is zero, so those effects play no part in the "
             "estimates, though the analytic MSE allows for them. fit() without a method keeps "
             "the variances positive."
         )
+        singular = boundary if zero else None
+        if data.tree.map is not None:
+            details |= data.tree.map.description()
+            singular = map_boundary(state.theta)
         return FitSummary(
             state.method,
             data.basis @ state.beta,
@@ -132,7 +139,7 @@ class RateResults(SmallAreaResults):
             state.converged,
             state.run,
             details,
-            boundary if zero else None,
+            singular,
             n_units=None if data.direct.n is None else float(data.direct.n.sum()),
             response_scale=f"{settings.family} counts",
             ratio_name="odds ratio" if binomial else "rate ratio",
@@ -146,19 +153,49 @@ class RateResults(SmallAreaResults):
         if self._state.method == "laplace":
             return "Laplace"
         points = ML_POINTS if self._state.method == "ml" else POINTS
-        return f"{'quadrature' if len(self._levels) == 1 else 'EP quadrature'}, {points} points"
+        return (
+            f"{'quadrature' if len(self._state.theta) == 1 else 'EP quadrature'}, {points} points"
+        )
 
     def _log_likelihood(self) -> float:
         return self._state.llf
 
     def _variances(self) -> dict[str, tuple[float, float]]:
         theta = self._state.theta
+        if self._data.tree.map is not None:
+            return map_variances(self._data.tree, theta, self._state.cov[-2:, -2:])
         errors = np.where(theta > 0, np.sqrt(np.diag(self._state.cov)[-len(theta) :]), np.nan)
         by_level = dict(zip(self._levels, zip(theta, errors, strict=True), strict=True))
         return {VARIANCES[level]: by_level[level] for level in SHOWN if level in by_level}
 
     def _effects(self) -> AreaEffects:
-        return AreaEffects(self._state.modes[self._levels.index("area")])
+        modes = self._state.modes[self._levels.index("area")]
+        return AreaEffects(modes[: len(self._sample.labels)])
+
+    @property
+    def random_effects(self) -> pd.Series:
+        """The conditional mode of each area's effect; without a sample or neighbours, zero."""
+        effects, labels = self._by_area(self._effects().effects)
+        data = self._data
+        if data.tree.map is not None and data.areas is not None:
+            unsampled = np.flatnonzero(data.areas.position < 0)
+            effects[unsampled] = self._state.modes[0][data.tree.groups :]
+        return pd.Series(effects, labels, name="random_effect")
+
+    def _of_map(self, name: str) -> float:
+        if name not in self._variances():
+            raise AttributeError(f"This model has no {name}; see variance_components.")
+        return self._variances()[name][0]
+
+    @property
+    def phi(self) -> float:
+        """The spatial share of `sigma2_v`, with `neighbours` under "bym2"."""
+        return self._of_map("phi")
+
+    @property
+    def rho(self) -> float:
+        """The autoregression, with `neighbours` under "leroux" or "sar"."""
+        return self._of_map("rho")
 
     def _level_effects(self, level: str, labels: pd.Index | None) -> pd.Series:
         if labels is None:
