@@ -25,3 +25,14 @@ def test_the_synthetic_survey_is_seeded_and_consistent(population):
     assert (len(areas), len(weights)) == (20, 16)
     assert len(survey.merge(census)) == len(survey)
     assert census["income"].skew() > 1
+
+
+def test_the_health_survey_expands_to_its_population():
+    survey, cells, counties = datasets.make_health_survey()
+    assert survey.equals(datasets.make_health_survey()[0])
+    assert not survey.equals(datasets.make_health_survey(rng=1)[0])
+    close(cells.groupby("county")["adults"].sum(), counties["adults"])
+    assert len(survey.merge(cells)) == len(survey)
+    sampled = counties.loc[survey["county"].unique()]
+    close(survey["weight"].sum(), sampled["adults"].sum(), 0.05)
+    close(survey["weight"] @ survey["diabetes"], sampled["adults"] @ sampled["prevalence"], 0.1)

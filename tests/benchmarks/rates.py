@@ -12,7 +12,7 @@ import pandas as pd
 from tests.unit.rates.worlds import people_run, scores, table_run
 
 CLUSTERS, COUNTS = {"cluster": "cluster"}, {"poisson": True}
-BOOTSTRAP = {"mse": "bootstrap", "n_boot": 50, "rng": 0}
+BOOTSTRAP = {"mse": "bootstrap", "n_boot": 50, "rng": 0, "progress": False}
 HOUSEHOLDS = {"clusters": (150, 20), "units": (3, 3), "sd": (0.5, 1.5, 0)}
 ROWS = {
     **{f"table, {rate:.0%}": table_run({"rate": rate}) for rate in (0.01, 0.05, 0.4)},
@@ -21,7 +21,6 @@ ROWS = {
     "table, strong area effects": table_run({"sd": 1.5}),
     "table, long-tailed effects": table_run({"effects": "t", "rate": 0.2}),
     "table, ML": table_run(fit={"method": ["ml"]}),
-    "counts": table_run(COUNTS, COUNTS),
     "counts, gamma": table_run(COUNTS | {"effects": "gamma"}, COUNTS | {"dispersion": "gamma"}),
     **{f"units, {rate:.0%}": people_run({"rate": rate}, CLUSTERS) for rate in (0.01, 0.05, 0.4)},
     "units, census without clusters": people_run({}, CLUSTERS, drop=["cluster"]),

@@ -103,6 +103,7 @@ def test_the_prior_has_its_gradient(levels):
     close(log_prior(THETA[:levels])[1], np.ravel(slopes), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_rule_over_the_variance_has_the_moments_of_a_fine_grid():
     family, counts, effects = problem("binomial", 1)
     counts = counts.replace(x=counts.x[:, :1])

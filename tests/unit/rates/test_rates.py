@@ -76,6 +76,7 @@ def test_regions_are_sums_of_areas(nested):
     close(alone.conf_int(), results.conf_int(which="areas"))
 
 
+@pytest.mark.slow
 def test_the_variance_at_known_parameters_is_that_of_a_simulated_posterior(nested):
     """Importance sampling over all effects of one region, with nothing linearised."""
     results, sample, census = nested
@@ -166,6 +167,7 @@ def test_a_variance_of_zero_is_reported_and_leaves_honest_intervals(keywords):
     assert results.diagnostics().table["pvalue"].notna().any()
 
 
+@pytest.mark.slow
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1e3, 1e7]))
 def test_invariances(seed, unit):
@@ -268,6 +270,7 @@ def test_remove_data_keeps_every_level_but_the_census(nested):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["bic", "fence"])
 def test_select_drops_noise(criterion):
     sample, census = (f.assign(noise=np.sin(f.index)) for f in drawn(m=40, poisson=True, rate=1))
@@ -279,6 +282,7 @@ def test_select_drops_noise(criterion):
     )
 
 
+@pytest.mark.slow
 def test_simulations_run_both_routes():
     census = drawn()[1]
     estimators = {
