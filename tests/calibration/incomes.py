@@ -81,7 +81,7 @@ SETTINGS = {
 }
 
 
-def print_made(runs=30):
+def print_made(runs=20):
     for name, (world, keywords) in SETTINGS.items():
         plain = {key: value for key, value in keywords.items() if key == "cluster"}
         table = pd.concat(
@@ -95,7 +95,7 @@ def print_made(runs=30):
 
 def print_eusilc(line=10885.33):
     census, survey = (reference_data(f"eusilc_{name}.csv.gz") for name in ("census", "sample"))
-    formula, income = "eqIncome ~ " + " + ".join(census.columns[2:]), census["eqIncome"]
+    covariates, income = " + ".join(census.columns[2:]), census["eqIncome"]
     truth = pd.DataFrame({"mean": income, "head_count": income < line})
     truth = truth.groupby(census["district"]).mean()
     sampled = np.where(truth.index.isin(survey["district"]), "sampled", "unsampled")
@@ -105,6 +105,10 @@ def print_eusilc(line=10885.33):
         "boxcox": ({"transformation": "boxcox"}, "eblup"),
         "auto": ({"transformation": "auto"}, "eblup"),
         "auto, mixture": ({"transformation": "auto", "errors": "mixture"}, "eblup"),
+        "auto, mixture, var_formula": (
+            {"transformation": "auto", "errors": "mixture", "var_formula": covariates},
+            "eblup",
+        ),
         "auto, synthetic": ({"transformation": "auto"}, "synthetic"),
     }
     rows = {}
@@ -112,7 +116,7 @@ def print_eusilc(line=10885.33):
         keywords |= {"area": "district", "census": census, "threshold": line}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            results = EBP.from_formula(formula, survey, **keywords).fit()
+            results = EBP.from_formula(f"eqIncome ~ {covariates}", survey, **keywords).fit()
             errors = results.predict(indicator=list(truth), which=which) - truth
         rows[name] = ((errors**2).groupby(sampled).mean() ** 0.5).unstack()
         rows[name]["warns", ""] = sum("disagrees" in str(w.message) for w in caught)

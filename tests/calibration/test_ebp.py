@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from saestat import EBP
+from tests.calibration.incomes import SETTINGS, score
 from tests.calibration.support import honest, simulate, slow
 
 
@@ -80,3 +81,11 @@ def test_ebp_intervals():
             yield method, ends, (y < 6000).groupby(census["area"]).mean()
 
     assert all(0.925 < coverage < 0.97 for coverage, _ in simulate(50, one).values())
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::saestat.SaestatWarning")
+@pytest.mark.parametrize("setting", ["heavy lower tail, clusters", "variance by area"])
+def test_ebp_with_other_errors(setting):
+    for figures in score(*SETTINGS[setting], runs=20, n_boot=3).values():
+        assert abs(figures["bias"]) < 0.04 and abs(figures["ratio"] - 1) < 0.15

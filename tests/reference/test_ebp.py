@@ -6,6 +6,7 @@ import pytest
 from saestat import (
     EBP,
     DataWarning,
+    InferenceWarning,
 )
 from tests.helpers.support import close, ignoring
 from tests.reference.support import expected, reference_data
@@ -45,6 +46,12 @@ def eusilc(transformation):
     return EBP.from_formula(formula, survey, **keywords).fit(), census
 
 
+def test_the_default_log_warns_on_eusilc():
+    with pytest.warns(InferenceWarning, match="mean is 2.121e.04 against 2.014e.04"):
+        eusilc("log")[0].predict()
+
+
+@pytest.mark.filterwarnings("ignore:Over the sampled units the model disagrees")
 @pytest.mark.parametrize("transformation", ["log", "boxcox"])
 def test_eusilc_of_r_emdi(transformation):
     values, results = expected("eusilc_ebp")[transformation], eusilc(transformation)[0]

@@ -40,8 +40,8 @@ def _additive(
     part = CensusPart(x, np.arange(len(x) + 1), line=units.line)
     moments = expected_sums(world, [Indicator(kind, kind) for kind in kinds], part)
     shares, observed = units.weights / units.weights.sum(), indicator.of_units(units.y, units.line)
-    gaps = observed - moments[0]
-    variance = shares**2 @ (gaps - shares @ gaps) ** 2
+    # A few wild predictions must not excuse themselves by their variance.
+    variance = min(shares**2 @ (v - shares @ v) ** 2 for v in (observed - moments[0], observed))
     if ADDITIVE[indicator.kind] is not None:
         # A sample with hardly any poor says too little about its own variance.
         variance = max(variance, shares**2 @ (moments[-1] - moments[0] ** 2))

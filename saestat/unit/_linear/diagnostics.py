@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ..._diagnostics.builder import (
     BIAS,
@@ -17,14 +18,15 @@ from ..._diagnostics.builder import (
     DiagnosticsBuilder,
     describe,
 )
-from ..._diagnostics.effect_sizes import AreaErrors
+from ..._diagnostics.effect_sizes import THRESHOLD, AreaErrors
 from ..._diagnostics.linear_mixed import WhitenedModel
 from ..._diagnostics.statistics import strongest
 from ..._inference.fit_summary import AreaEffects
+from ..._inputs.messages import warn
 from ..._numerics.domain_map import to_sampled
 from ..._numerics.linalg import orthonormaliser, qr_r, quadratic
 from ..._numerics.record import Array
-from ...exceptions import InputError
+from ...exceptions import InferenceWarning, InputError
 from .data import UnitData
 from .equal_variances import variance_tests
 from .fit import fit_units
@@ -278,6 +280,27 @@ class LinearChecks:
         penalty = ((n - p - 1) * (trace + 1) + p + 1) / (n - p - 2) * divisor / (n - p)
         deviance = n * np.log(2 * np.pi * variance) + data.layout.log_scale + rss / variance
         return float(deviance + 2 * penalty)
+
+
+def warn_of_informative_variances(linear: LinearFit) -> None:
+    """Warn if areas' own variances go with their means, and that shifts the estimates."""
+    errors, rows = linear.errors, linear.data.sample.require_rows()
+    if errors is None or errors.scales is None or not errors.scales.spread:
+        return
+    n, gamma = linear.data.population.n, linear.effects().gamma
+    assert gamma is not None
+    resid = np.bincount(rows.codes, rows.y - rows.x @ (linear.data.basis @ linear.fit.beta[0])) / n
+    ranks = stats.rankdata([resid, errors.scales.means], axis=1) - (len(n) + 1) / 2
+    chance = np.linalg.norm(ranks, axis=1).prod() / np.sqrt(len(n) - 1)
+    shift = -float(np.mean((1 - gamma) * resid))
+    error = np.sqrt(linear.sigma2_v * np.mean(1 - gamma) + resid.var() / len(n))
+    if abs(ranks[0] @ ranks[1]) > 3 * chance and abs(shift) > THRESHOLD * error:
+        warn(
+            "The areas' variances go with their means, as they do when the response is skewed. "
+            f"random_var then shrinks them unevenly, which biases the estimates by about "
+            f"{shift:.3g}. Leave it out; var_formula has no such bias.",
+            InferenceWarning,
+        )
 
 
 def check_balance(

@@ -40,7 +40,7 @@ class ErrorScales(Record):
     alpha : ndarray
         The coefficients of the variance design; empty if there is none.
     low, high : float
-        The range of z'alpha in the sample, beyond which it is not extrapolated.
+        The range to which z'alpha is cut, which lies within that of the sample.
     centre, spread : float
         The mean and standard deviation of the areas' effects on the log variance.
     means, variances : ndarray
@@ -108,6 +108,16 @@ class LinearStep(NamedTuple):
 def level_ratios(fit: UnitFit) -> Array:
     """Return each level's variance over sigma2_e, from the lowest."""
     return fit.ratio[0, 0] if fit.ratios is None else fit.ratios[0]
+
+
+def _bounded(log_variances: Array, residuals: Array, law: ErrorLaw) -> Array:
+    """Cut the highest log variances, on which the mean of a skewed response would hang.
+
+    No component's variance is to pass 1.05 times the largest squared residual, which is the
+    bound of Elbers, Lanjouw and Lanjouw (2003). At most 5% of the units are cut.
+    """
+    bound = np.log(1.05 * np.max(residuals**2) / max(law.sds.max(), 1) ** 2)
+    return np.minimum(log_variances, max(bound, np.quantile(log_variances, 0.95)))
 
 
 @dataclass(frozen=True)
@@ -219,12 +229,13 @@ class ErrorModel:
             return standard * np.sqrt(step.factors), share, blurred
 
         alpha, zeros = np.zeros(self.z.shape[1]), np.zeros(int(self.areas.max()) + 1)
+        fitted, gain = np.zeros(len(y)), 0.0
         if len(alpha):
             residuals, share, blurred = errors(within=False)
             weights = share * self._counts(0 * self.areas)
             alpha = regress_log_variance(self.z @ self.z_basis, residuals, weights, blurred)
             alpha = self.z_basis @ alpha
-        fitted, gain = self.z @ alpha, 0.0
+            fitted = _bounded(self.z @ alpha, residuals, law)
         scales = ErrorScales(alpha, float(fitted.min()), float(fitted.max()), 0, 0, zeros, zeros)
         if self.random_var:
             # A variance that grew with its area's mean residual would hide the area effects.

@@ -26,7 +26,7 @@ from ..._numerics.linalg import dot
 from ..._numerics.record import Array, Record
 from ...exceptions import InputError
 from .data import UnitData
-from .diagnostics import LinearChecks
+from .diagnostics import LinearChecks, warn_of_informative_variances
 from .errors import ErrorFit
 from .fit import UnitFit, UnitMethod
 from .fitted import LinearFit
@@ -357,6 +357,10 @@ class NestedErrorResults(LinearUnitResults):
 
     def _fit_summary(self) -> FitSummary:
         return self._linear.summary() if self._is_obp else super()._fit_summary()
+
+    def _finish(self) -> Any:
+        warn_of_informative_variances(self._linear)
+        return super()._finish()
 
     @property
     def _is_obp(self) -> bool:

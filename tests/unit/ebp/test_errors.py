@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from saestat import EBP, InferenceWarning, InputError
+from saestat import EBP, DataWarning, InferenceWarning, InputError
 from saestat.unit._ebp.fit import BoxCoxSpec
 from tests.calibration.incomes import LINE, made
 from tests.helpers.support import close, fit, ignoring
@@ -148,6 +148,15 @@ def test_every_option_combines_with_counts_dask_and_saving():
     close(opened.error_variances, lazy.error_variances)
 
 
+@pytest.mark.filterwarnings("ignore:Over the sampled units")
+def test_a_far_covariate_of_the_variance_leaves_the_mean_in_its_range():
+    """Without a bound, that one unit would multiply its area's mean many times over."""
+    survey, census = world(law="heavy", slope=0.8)
+    far = [frame.assign(z=frame["z"].mask(frame.index == 0, 6)) for frame in (survey, census)]
+    keywords = {"errors": "mixture", "var_formula": "z"}
+    assert (ebp(*far, **keywords).predict() < 2 * ebp(survey, census, **keywords).predict()).all()
+
+
 def test_survey_weights_enter_the_law():
     survey, census = world(law="heavy")
     plain, equal = (
@@ -257,6 +266,15 @@ def test_a_model_that_misses_the_survey_warns_and_the_remedy_works():
         plain.predict(indicator="head_count")
     for keywords in ({}, {"transformation": "auto"}):
         ebp(survey, census, errors="mixture", **keywords).predict(indicator=[*ADDITIVE, "gini"])
+
+
+def test_a_few_wild_predictions_warn():
+    """The response is linear in a skewed covariate, so the log model overshoots at its top."""
+    survey, census = world(areas=60)
+    survey, census = (frame.assign(x=np.exp(frame["x"])) for frame in (survey, census))
+    survey["y"] = (1 + survey["x"]) * (survey["y"] / survey["x"] ** 0.3) ** 0.3
+    with ignoring(DataWarning), pytest.warns(InferenceWarning, match="mean is .* against"):
+        ebp(survey, census).predict()
 
 
 def test_a_right_model_is_not_blamed():

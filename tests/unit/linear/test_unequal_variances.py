@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from saestat import InputError, NestedErrorEBLUP, select
+from saestat import InferenceWarning, InputError, NestedErrorEBLUP, select
 from tests.helpers.support import close, fit
 
 CHECK = "Equal error variances"
@@ -61,6 +61,17 @@ def test_random_variances_are_the_posterior_means():
     point = optimize.minimize(lambda p: -np.log(joint(p).sum(axis=1)).sum() - p[1], [0, -1]).x
     close(results.error_variances, joint(point) @ np.exp(logs) / joint(point).sum(axis=1), 0.02)
     assert stats.spearmanr(results.mse(), results.error_variances)[0] > 0.99
+
+
+def test_variances_that_go_with_the_means_warn_of_their_bias():
+    frame, means, effects = units(m=80, n=8)
+    truth = 3 * np.exp(0.6 * effects)
+    frame["y"] = frame["x"] + np.random.default_rng(1).exponential(truth[frame["area"]])
+    with pytest.warns(InferenceWarning, match="biases the estimates by about -0"):
+        shrunk = fit(model(frame, means, random_var=True)).predict()
+    remedy = fit(model(frame, means, var_formula="x")).predict()
+    direct = (frame["y"] - frame["x"]).mean()
+    assert shrunk.mean() < 0.92 * direct and abs(remedy.mean() / direct - 1) < 0.02
 
 
 def test_the_options_survive_clusters_selection_and_saving():
