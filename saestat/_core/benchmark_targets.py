@@ -45,11 +45,17 @@ def _by_region(value: Any, labels: pd.Index, keyword: str, *, shared: bool) -> A
 def read_targets(target: Any, target_var: Any, labels: pd.Index) -> Targets:
     """Read numbers, or a table of this survey's regional estimates with their variances."""
     same_survey = target_var is None
+    if isinstance(target, tuple) and any(isinstance(part, pd.DataFrame) for part in target):
+        raise InputError("target takes the table of estimates alone, without their covariances.")
     if isinstance(target, pd.DataFrame):
         options.inapplicable("to a table of targets, which has its own var", target_var=target_var)
         table = target
+        if set(labels.names) <= set(table.columns) and table.index.names != labels.names:
+            table = table.set_index(list(labels.names))
         target, target_var = (get_column(table, name, "target") for name in ("estimate", "var"))
-        if len(table) == 1 and labels.names == ["region"] and list(labels) == ["all"]:
+        if labels.names == ["region"] and list(labels) == ["all"] and "all" not in table.index:
+            if len(table) != 1:
+                raise InputError(f"target has {len(table)} rows: name each area's region in by=.")
             target, target_var = target.set_axis(labels), target_var.set_axis(labels)
     values = _by_region(target, labels, "target", shared=False)
     if target_var is None:

@@ -117,3 +117,18 @@ def test_bad_benchmarks(complete):
             results.benchmark(**arguments)
     with pytest.warns(InferenceWarning, match="not a total"):
         results.benchmark(sizes, results.predict() @ sizes)
+
+
+def test_a_table_of_targets_may_hold_its_regions_in_a_column():
+    frame = random_areas(0)
+    results = fit(FayHerriot.from_formula("y ~ x", frame, sampling_var="v", area="area"))
+    table = frame.groupby("region")["y"].mean().to_frame("estimate").assign(var=0.2)
+    by_index, by_column = (
+        results.benchmark("size", target, by="region").summary_frame()
+        for target in (table, table[::-1].reset_index())
+    )
+    pd.testing.assert_frame_equal(by_column, by_index)
+    with pytest.raises(InputError, match="3 rows: name each area's region in by="):
+        results.benchmark("size", table)
+    with pytest.raises(InputError, match="without their covariances"):
+        results.benchmark("size", (table, pd.DataFrame(np.eye(3))), by="region")
