@@ -42,8 +42,8 @@ from .prediction import Methods, Prediction, Request, ResamplingOptions
 from .wrapper import SmallAreaResultsWrapper
 
 NOT_CONVERGED = (
-    "The fit did not converge, so its estimates are not to be trusted. Simplify the model or "
-    "try another method."
+    "The fit did not converge, so its estimates are not to be trusted. Use fewer terms or random "
+    "effects, or in a robust model a larger k."
 )
 
 

@@ -114,7 +114,7 @@ class SpatialFayHerriotResults(AreaResults):
             warn(
                 f"rho is poorly determined ({self.rho:.2f}, with a standard error of "
                 f"{self._variances()['rho'][1]:.2f}), so the analytic MSE takes it as known and "
-                "may be too small. Use the bootstrap, or FayHerriot.",
+                "may be too small, as may the bootstrap's. FayHerriot needs no rho.",
                 InferenceWarning,
             )
         return predictor
