@@ -23,6 +23,8 @@ from ._read_statistic import Request, read_request
 from ._statistics import Mean, Total
 
 QUALITY = ("kish", "expected", "noise_df")
+# Only a table of totals has this column, by which `smooth_variances` knows it.
+SUM_OF_WEIGHTS = "sum_of_weights"
 _PUBLIC = ["estimate", "var", "se", "cv", "n", "effective_size"]
 
 
@@ -84,6 +86,7 @@ def direct_estimates(
     -------
     table : DataFrame
         By area: ``estimate, var, se, cv, n, effective_size``, and with `design` also ``df``.
+        Totals come with ``sum_of_weights``, the estimate of the area's size.
         The variance of an area within one PSU is NaN, except that of its total.
         ``effective_size`` is Kish's, divided by the further design effect, pooled over areas.
         ``df`` is the area's PSUs less its strata, and at least 1 if there is a variance; for
@@ -107,12 +110,13 @@ def direct_estimates(
     >>> bool(gini["estimate"].between(0, 1).all())
     True
     """
+    request = read_request(statistic, method, pop_size, denominator, threshold)
     table, covariance = _estimate(
         Source.of_table(data).with_response(y),
         area,
         one_design(design, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu),
         subset,
-        read_request(statistic, method, pop_size, denominator, threshold),
+        request,
         missing,
         covariances=options.flag(return_cov, "return_cov"),
     )
@@ -120,6 +124,8 @@ def direct_estimates(
     public = table[_PUBLIC].copy()
     if design is not None:
         public["df"] = table["nominal_df"]
+    if request.kind == "total":
+        public[SUM_OF_WEIGHTS] = table["weight"]
     if covariance is None:
         return public
     return public, pd.DataFrame(covariance, table.index, table.index)

@@ -18,7 +18,7 @@ from ..._inputs.quantities import Quantity, screen_table
 from ..._inputs.source import Source
 from ..._numerics.record import Array
 from ...exceptions import InputError
-from .._direct import variance_columns
+from .._direct import SUM_OF_WEIGHTS, variance_columns
 from .auto import NoisyVariances, clustered_sizes
 from .fit import average_design_effect, pooled_variance, variance_function
 
@@ -36,7 +36,7 @@ def smooth_variances(
     ----------
     direct : DataFrame
         A table like that of `direct_estimates`, with ``var`` and ``n``. It may hold further
-        columns, and rows without a sample.
+        columns, and rows without a sample. A table of totals needs `formula`.
     method : {"gvf", "auto", "pooled", "deff"}
         - "auto", which we recommend: each variance is shrunk toward a pooled one, the further
           the fewer its degrees of freedom and the more it moves with its estimate. It needs
@@ -68,6 +68,13 @@ def smooth_variances(
     method, frame = options.choice(method, "method", SMOOTHERS), to_frame(direct, "direct")
     if method != "gvf":
         options.inapplicable(f"to method={method!r}", formula=formula)
+    if SUM_OF_WEIGHTS in frame and formula is None:
+        raise InputError(
+            f"direct has the column {SUM_OF_WEIGHTS!r}, so it holds totals. Their variances grow "
+            "with the areas' sizes, and cannot be pooled. Smooth and model the means, give the "
+            "model pop_size=, and use predict(total=True). Or use method='gvf' with "
+            f"formula='np.log(n) + np.log({SUM_OF_WEIGHTS})'."
+        )
 
     column = partial(_column, frame)
     raw, n = column("var"), column("n")
