@@ -42,7 +42,12 @@ def read_survey(
     if model["exog_var"] is not None and smooth is None:
         raise InputError("exog_var takes the sampling variances as known, so it needs smooth=.")
     both = SurveyAndAreas(source, area, covariates)
-    if both.covariates is not None:
+    if model["region"] is not None and covariates is None:
+        raise InputError("region needs covariates=: a table with each area's label and region.")
+    if options.choice(method, "method", ("hajek", "ht", "srs")) != "ht":
+        # The direct estimates need no sizes, but totals, regions and benchmarking do.
+        model, pop_size = model | {"pop_size": pop_size}, None
+    elif both.covariates is not None:
         table, labels = both.covariates
         if isinstance(pop_size, str) and pop_size in table.columns:
             pop_size = pd.Series(positive_by_area(pop_size, labels, table, "pop_size"), labels)

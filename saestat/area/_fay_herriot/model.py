@@ -175,7 +175,8 @@ class FayHerriot(SmallAreaModel):
         data : DataFrame
             The survey, with a row for each unit.
         area, design, subset, weights, method, strata, psu, pop_size, lonely_psu, missing
-            As in `direct_estimates`. `pop_size` may also be a column of `covariates`.
+            As in `direct_estimates`. `pop_size` may also be a column of `covariates`, and with
+            any `method` gives the sizes for totals, regions, benchmarking and aggregation.
         covariates : DataFrame, optional
             A row for each area to predict, with its label and its covariates.
         region : str or list of str, optional
@@ -276,7 +277,7 @@ class FayHerriot(SmallAreaModel):
             - "hb": hierarchical Bayes with flat priors, by quadrature.
 
             With `exog_var` the only method is "ybarra_lohr". With `region` they are "areml" (the
-            default), "reml", "ml" and "aml".
+            default), "reml" (the default under a transformation), "ml" and "aml".
         pretest_alpha : float, optional
             The level of the test in "pt" and "pt_aml", by default 0.2.
         self_benchmark : {None, "wfq", "yrh"}
@@ -293,6 +294,8 @@ class FayHerriot(SmallAreaModel):
         if self._data.hierarchy:
             others = {"pretest_alpha": pretest_alpha, "self_benchmark": self_benchmark}
             options.inapplicable("with region", weights=weights, **others)
+            if method is None and self._data.transformation:
+                method = "reml"  # variances that are too large would bias the way back
             return self._fit_regions(levels_method(method))
         valid = ("ybarra_lohr",) if self._data.mismeasured else METHODS
         estimator = AreaMethod(

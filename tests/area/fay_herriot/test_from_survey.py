@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 from saestat import (
     DataWarning,
@@ -199,3 +200,51 @@ def test_an_untransformed_rate_warns_when_it_leaves_its_range():
     survey["y"] &= survey["area"].map(x["x"]) > 0.3
     with pytest.warns(InferenceWarning, match="out of that range"):
         table_of(from_survey(survey, x, smooth="auto"))
+
+
+def test_pop_size_serves_totals_and_regions_with_any_method(population):
+    survey, census, areas = population
+    areas = areas.assign(region=census.groupby("area")["region"].first(), N=areas.index * 10 + 200)
+    keywords = {"area": "area", "weights": "weight", "region": "region", "smooth": "auto"}
+    plain, sized = (
+        fit(FayHerriot.from_survey("score ~ 1", survey, covariates=areas, pop_size=n, **keywords))
+        for n in (None, "N")
+    )
+    close(sized.predict(total=True), plain.predict() * areas["N"])
+    close(sized.predict(level="region"), plain.aggregate("region", "N").summary_frame()["estimate"])
+    with pytest.raises(InputError, match="region needs covariates="):
+        FayHerriot.from_survey("score ~ 1", survey, **keywords)
+
+
+def test_the_variances_of_totals_are_not_pooled():
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(50), 15)
+    sizes = pd.Series(np.exp(rng.normal(7, 1.2, 50))).rename_axis("area")
+    survey = pd.DataFrame({"area": area, "w": sizes.to_numpy()[area] / 15})
+    survey["y"] = 10 + 2 * rng.normal(size=50)[area] + 5 * rng.normal(size=len(area))
+    keywords = {"area": "area", "design": SurveyDesign("w", strata="area")}
+    totals = direct_estimates(survey, "y", statistic="total", **keywords)
+    close(totals["sum_of_weights"], sizes)
+    for method in ("auto", "pooled", "gvf"):
+        with pytest.raises(InputError, match="it holds totals"):
+            smooth_variances(totals, method)
+    smooth = smooth_variances(totals, formula="np.log(sum_of_weights)")
+    close(smooth["var"], sizes**2 * 25 / 15, 0.3)
+    means = fit(FayHerriot.from_survey("y ~ 1", survey, smooth="auto", pop_size=sizes, **keywords))
+    close(means.predict(total=True), means.predict() * sizes)
+
+
+def test_regions_do_not_inflate_a_small_rate():
+    area, ratios = np.repeat(np.arange(48), 25), []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        areas = pd.DataFrame({"area": range(48), "z": rng.normal(size=48)})
+        areas["region"] = areas["area"] // 8
+        effects = rng.normal(0, 0.3, 6)[areas["region"]] + rng.normal(0, 0.3, 48)
+        rate = special.expit(-3.5 + 0.4 * areas["z"].to_numpy() + effects)
+        survey = pd.DataFrame({"area": area, "y": rng.binomial(1, rate[area]), "w": 1.0})
+        model = FayHerriot.from_survey(
+            "y ~ z", survey, area="area", covariates=areas, weights="w", smooth="auto",
+            transformation="logit", region="region",
+        )  # fmt: skip
+        ratios.append(fit(model).predict().mean() / survey["y"].mean())
+    assert abs(np.mean(ratios) - 1) < 0.05
