@@ -68,7 +68,7 @@ def test_regions_and_benchmarks_count_the_shared_effect():
 def test_a_transformation_is_the_model_of_the_logs():
     logs = AREAS.assign(y=AREAS["y"] / 20, v=AREAS["v"] / 400)
     levels = logs.assign(y=np.exp(logs["y"]), v=logs["v"] * np.exp(2 * logs["y"]))
-    linear, results = model(logs).fit(), model(levels, transformation="log").fit()
+    linear, results = model(logs).fit(), model(levels, transformation="log").fit("areml")
     close(results.predict(), np.exp(linear.predict() + linear.mse_components()["g1"] / 2), 1e-6)
     close(results.conf_int(which="areas"), np.exp(linear.conf_int(which="areas")), 1e-5)
     table = results.get_prediction(level="region", n_boot=3, rng=0).summary_frame()

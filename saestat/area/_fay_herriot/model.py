@@ -175,8 +175,8 @@ class FayHerriot(SmallAreaModel):
         data : DataFrame
             The survey, with a row for each unit.
         area, design, subset, weights, method, strata, psu, pop_size, lonely_psu, missing
-            As in `direct_estimates`. `pop_size` may also be a column of `covariates`, and with
-            any `method` gives the sizes for totals, regions, benchmarking and aggregation.
+            As in `direct_estimates`. With any `method`, `pop_size` as a column of `covariates`
+            or a Series by area gives the sizes for totals, regions and benchmarking.
         covariates : DataFrame, optional
             A row for each area to predict, with its label and its covariates.
         region : str or list of str, optional

@@ -71,6 +71,8 @@ class RegionResults(FayHerriotResults):
 
     def _fit_summary(self) -> FitSummary:
         boundary = zero_variances(self._hierarchy.names, self._mixed.theta[0])
+        if boundary and self._data.transformation:
+            boundary += " But it biases small rates upward. The default interval allows for zero."
         lines = {"Regions sampled": f"{self._rows.means.tree.counts[1]:,}"}
         summary = self._area_summary(boundary, lines)
         notes = (ADJUSTED,) if summary.method in ("areml", "aml") else ()
