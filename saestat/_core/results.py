@@ -251,6 +251,19 @@ class SmallAreaResults(LikelihoodModelResults, metaclass=ABCMeta):
         labels = areas.labels.append(sampled[rest]) if len(rest) else areas.labels
         return spread(values, 0).copy(), labels
 
+    # Statsmodels' own bse and tvalues set a warning filter, which threads can leave behind.
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors of the coefficients."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.diag(self.cov_params()))
+
+    @cached_property
+    def tvalues(self) -> Array:
+        """The coefficients over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.bse
+
     @property
     def pvalues(self) -> Array:
         """The two-sided p-values of the coefficients; Student's if `use_t` is set."""

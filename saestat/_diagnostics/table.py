@@ -81,7 +81,7 @@ class Diagnostics:
         names = pd.Index(list(checks), name="check")
         table = pd.DataFrame([check.test for check in checks.values()], names, dtype=float)
         failed = table["pvalue"] < alpha
-        table["passed"] = (~failed).astype("boolean").mask(table["pvalue"].isna())
+        table["passed"] = (~failed).astype(pd.BooleanDtype()).mask(table["pvalue"].isna())
         table["note"] = [check.fault if failed[k] else check.note for k, check in checks.items()]
         table["effect"] = [check.effect for check in checks.values()]
         table["matters"] = ~table["passed"] & ~(table["effect"] < THRESHOLD)

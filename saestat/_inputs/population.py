@@ -255,7 +255,7 @@ def _is_plain(column: pd.Series) -> bool:
     if column.dtype.kind in "iufbM":
         return True
     try:
-        values = categories(column.iloc[:50].astype(object))[1]
+        values = categories(column.iloc[:50].astype(np.dtype(object)))[1]
     except InputError:
         return False
     return all(isinstance(value, (str, int, float)) for value in values.tolist())

@@ -2,6 +2,8 @@
 
 Pandas saves and restores the process's warning filters inside many of its operations. When two
 threads do that at once, one restores what the other had set for a moment, and that stays.
+Outside this lock, give pandas' astype a dtype instance: for a class or a name it ignores every
+UserWarning for a moment, and saestat's warnings are among those.
 """
 
 from __future__ import annotations

@@ -62,7 +62,7 @@ class AreaTable:
     def _read_columns(self, columns: Any) -> list[str]:
         known = list(self.frame)
         if columns is None:
-            filled = self.frame.columns[self.frame.notna().any()]
+            filled = self.frame.columns[self.frame.notna().to_numpy().any(axis=0)]
             return [name for name in _PRINTED if name in filled] if self.reading else known
         names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
         for name in names or [names]:

@@ -85,11 +85,13 @@ def _cv_table(frame: pd.DataFrame) -> Table | None:
         lines["CV in unsampled areas (%)"] = cv[~frame["sampled"]]
     if "gamma" in frame:
         lines["Weight on own data (gamma)"] = sampled["gamma"]
-    measures, rows = ["min", "median", "mean", "max"], []
+    measures: dict[str, Any] = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
+    rows = []
     for name, values in lines.items():
         finite, spec = values[np.isfinite(values)], ".3f" if "gamma" in name else ".1f"
         if len(finite):
-            rows.append([name, *(printed(value, spec) for value in finite.agg(measures))])
+            numbers = (measure(finite.to_numpy()) for measure in measures.values())
+            rows.append([name, *(printed(value, spec) for value in numbers)])
     return Table(rows, ["", *measures]) if rows else None
 
 

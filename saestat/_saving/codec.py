@@ -82,7 +82,7 @@ class _Encoder:
         plain = isinstance(values.dtype, np.dtype) and values.dtype != object
         if plain:
             return values.to_numpy()
-        cells = values.astype(object).where(~values.isna(), None).tolist()
+        cells = values.astype(np.dtype(object)).where(~values.isna(), None).tolist()
         return [cell if type(cell) is str else self.encode(cell) for cell in cells]
 
     def _node(self, value: Any) -> tuple[Any, ...]:

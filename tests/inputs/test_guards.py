@@ -99,3 +99,15 @@ def test_building_models_in_threads_leaves_the_warning_filters_alone():
     finally:
         sys.setswitchinterval(interval)
     assert warnings.filters == before
+
+
+def test_reports_set_no_filter_that_would_hide_our_warnings(monkeypatch):
+    results, categories = build("y ~ z", SURVEY, census=CENSUS).fit(), []
+    monkeypatch.setattr(warnings, "simplefilter", lambda *args, **_: categories.extend(args))
+    monkeypatch.setattr(warnings, "filterwarnings", lambda *args, **_: categories.extend(args))
+    results.summary()
+    assert RuntimeWarning not in categories
+    results.diagnostics()
+    str(results.get_prediction().summary())
+    pickle.dumps(results)
+    assert UserWarning not in categories
