@@ -131,8 +131,11 @@ class MixedLikelihood:
         starts = np.column_stack([p.starts() for p in self.covariance.parameters])
         return starts[np.nanargmax([self.value(theta, self.gls(theta)) for theta in starts])]
 
-    def maximise(self, start: Array | None = None) -> MixedFit:
-        """Return the fit, as a batch of one. A bootstrap starts from the true theta."""
+    def maximise(self, start: Array | None = None, aim: float = 1e-3) -> MixedFit:
+        """Return the fit, as a batch of one. A bootstrap starts from the true theta.
+
+        The search goes on until the slope is `aim` times the one that counts as converged.
+        """
         parameters, size = self.covariance.parameters, np.sqrt(len(self._columns))
         lower, upper = np.array([p.bounds for p in parameters]).T
         lower = np.where(self.powers > 0, _LEAST_POSITIVE, lower)
@@ -158,7 +161,7 @@ class MixedLikelihood:
                 jac=True,
                 method="L-BFGS-B",
                 bounds=optimize.Bounds(lower, upper),
-                options={"ftol": 1e-15, "gtol": 1e-3 * _TOLERANCE / size, "maxiter": 200},
+                options={"ftol": 1e-15, "gtol": aim * _TOLERANCE / size, "maxiter": 200},
             )
             point, iterations = result.x, iterations + int(result.nit)
             slope = size * float(np.abs(np.clip(point - result.jac, lower, upper) - point).max())

@@ -54,11 +54,13 @@ def fit_panel(
     shares = np.array(list(product(_STARTS, repeat=len(bounds))))
     for (k, (low, high)), share in zip(bounds.items(), shares.T, strict=True):
         starts[:, k] = low + share * (high - low)
+    # Rounding grows with the rows, and a line search that is lost in it costs dozens of factors.
+    aim = float(np.clip(len(y) / 1e5, 1e-3, 0.5))
     climb_all = start is None and len(y) <= _FEW_ROWS
-    fits = [] if start is None else [likelihood.maximise(start)]
+    fits = [] if start is None else [likelihood.maximise(start, aim)]
     if not (fits and is_settled(fits[0])):
         for theta in sorted(starts, key=height, reverse=True)[: len(_STARTS)]:
-            fits.append(likelihood.maximise(theta))
+            fits.append(likelihood.maximise(theta, aim))
             if is_settled(fits[-1]) and not climb_all:
                 break
     best = fits[0]

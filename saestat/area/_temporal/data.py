@@ -168,7 +168,7 @@ def read_panel(
         )
     if (counts > 0).sum() < 3:
         raise InputError("The variance of the area effects needs at least three sampled areas.")
-    check_spacing(periods)
+    check_spacing(periods, correlated=bool(corr.any()))
     weights = None
     if neighbours is not None:
         weights = read_map(neighbours, areas, np.flatnonzero(counts), "sar")

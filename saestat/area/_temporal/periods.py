@@ -69,13 +69,12 @@ class Clock(NamedTuple):
         return steps.round().astype(np.int64)
 
     def __str__(self) -> str:
-        return f"{self.step:g} {self.unit}".strip() + (
-            "s" if self.unit.isalpha() and self.step > 1 else ""
-        )
+        plural = "s" if self.unit.isalpha() and self.step > 1 else ""
+        return f"{self.step:g} {self.unit}{plural}".strip()
 
 
-def check_spacing(periods: pd.Index) -> None:
-    """Refuse gaps without a common step, and warn of one that suggests a code such as 202412."""
+def check_spacing(periods: pd.Index, *, correlated: bool) -> None:
+    """Refuse gaps without a common step, and warn of a step that the user may not mean."""
     clock = Clock.of(periods)
     steps = clock.steps(periods, "the data")
     periods, gaps = periods[np.argsort(steps)], np.diff(np.sort(steps))
@@ -83,6 +82,11 @@ def check_spacing(periods: pd.Index) -> None:
         raise InputError(
             f"The periods {listing(periods)} are unevenly spaced, with no common step but "
             f"{clock}. Round them to a calendar, as with .dt.to_period('Q'), or number them."
+        )
+    if correlated and gaps.min() > 1:
+        warn(
+            f"sampling_corr counts lags in steps of {clock}, but the closest periods are "
+            f"{gaps.min()} steps apart. If its lags count surveys, number these 1, 2, 3 and so on."
         )
     longest = int(gaps.argmax())
     if gaps[longest] >= _LONG_GAP * gaps.min() and not clock.unit:

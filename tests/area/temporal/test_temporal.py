@@ -62,8 +62,8 @@ def test_periods_of_any_type_keep_their_gaps(data, results, calendar):
 
 
 def test_periods_that_cannot_be_counted(data, results):
-    def with_periods(values):
-        return model(data.assign(period=pd.Index(values)[data["period"] - 2011]))
+    def with_periods(values, **keywords):
+        return model(data.assign(period=pd.Index(values)[data["period"] - 2011]), **keywords)
 
     with pytest.raises(InputError, match="PeriodIndex"):
         with_periods(list("abcdef"))
@@ -71,6 +71,8 @@ def test_periods_that_cannot_be_counted(data, results):
         with_periods(pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 11, 20, 40, 51, 70], "D"))
     with pytest.raises(InputError, match="between the steps"):
         with_periods([0, 1, 2, 3.3, 4.9, 6])
+    with pytest.warns(DataWarning, match="closest periods are 2 steps apart"):
+        with_periods([0, 2, 4, 5, 8, 10], sampling_corr=0.4)
     with pytest.warns(DataWarning, match="202012 and 202101 count as 89 steps"):
         with_periods([202008, 202009, 202010, 202011, 202012, 202101])
     with pytest.raises(InputError, match="between the steps"):
