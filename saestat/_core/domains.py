@@ -81,8 +81,9 @@ class Domains:
         if size is None or np.isnan(size).any():
             place = "" if size is None else f" of {in_labels(labels)(np.isnan(size))}"
             raise InputError(
-                f"Totals need the population sizes{place}. Unit-level models take pop_size or "
-                "census; otherwise multiply the means by the sizes."
+                f"Totals need the population sizes{place}. Build the model with pop_size or "
+                "census, if it takes them. For an area-level model's new table, multiply the "
+                "means by the sizes."
             )
         return self.repeat(np.bincount(self.of_area, size))
 

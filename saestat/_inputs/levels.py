@@ -99,7 +99,7 @@ class Hierarchy(Record):
         elif (in_sample < 0).any():
             raise InputError(
                 f"The region of the unsampled {where(in_sample < 0)} is unknown. Give {what} the "
-                f"{listing(names, 'column')}, with one value for each area."
+                f"{listing(names, 'column')}, with one value for each area and no missing cell."
             )
         else:
             position, codes = np.unique(in_sample, return_inverse=True)
