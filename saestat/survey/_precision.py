@@ -14,7 +14,7 @@ from ._areas import Weighting
 from ._linearisation import linearised_variances
 from ._read_design import DesignData
 from ._replication import Movement, movement
-from ._statistics import Custom, Mean, Ranked, Statistic, Total
+from ._statistics import Linearisable, Mean, Ranked, Statistic, Total
 from ._variance import (
     Support,
     effective_sizes,
@@ -54,6 +54,7 @@ def by_linearisation(
     sample: DesignData, statistic: Statistic, full: Weighting, estimate: Array, covariances: bool
 ) -> Precision:
     """Return the variances of the totals of the linearised values."""
+    assert isinstance(statistic, Linearisable)  # a user's function needs replicates
     units = statistic.units
     layout = sample.stages, sample.calibration, units.rows, units.codes
     z = np.nan_to_num(statistic.linearised(full, estimate))
@@ -95,9 +96,12 @@ def by_replication(
     units, replicates = statistic.units, sample.replicates
     assert replicates is not None
     # The design effect is that of a mean: of the linearised values, or else of y.
-    statistics = [statistic]
-    if isinstance(statistic, (Total, Custom)):
-        statistics.append(Mean(units, statistic.y))
+    statistics: list[Statistic]
+    if isinstance(statistic, Linearisable) and not isinstance(statistic, Total):
+        averaged, statistics = statistic, [statistic]
+    else:
+        averaged = Mean(units, statistic.y)
+        statistics = [statistic, averaged]
     values, totals = replicates.estimates(statistics)
     deviations = replicates.deviations(values[0], estimate)
     moved = movement(replicates, units, full, totals)
@@ -111,8 +115,8 @@ def by_replication(
             InferenceWarning,
         )
 
-    mean = statistics[-1].estimate(full)
-    z = np.nan_to_num(statistics[-1].linearised(full, mean)) * full.totals[units.codes]
+    mean = averaged.estimate(full)
+    z = np.nan_to_num(averaged.linearised(full, mean)) * full.totals[units.codes]
     of_mean = (replicates.deviations(values[-1], mean) ** 2).sum(axis=0)
     effective = effective_sizes(units, z, full.w, np.where(support.estimable, of_mean, np.nan))
     covariance = deviations.T @ deviations if covariances else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,30 +20,34 @@ def _divide(above: Array, below: Array) -> Array:
     return above / np.where(below != 0, below, np.nan)
 
 
-class Statistic:
+class Statistic(ABC):
     """A function of each area's weighted units."""
 
     def __init__(self, units: AreaUnits, y: Array) -> None:
         self.units, self.y = units, y
 
+    @abstractmethod
     def estimate(self, weighting: Weighting) -> Array:
         """Return the areas' values; NaN where these weights leave one undefined."""
-        raise NotImplementedError
-
-    def linearised(self, weighting: Weighting, estimate: Array) -> Array:
-        """Return the derivative of each unit's area's value by its weight (Deville 1999)."""
-        raise NotImplementedError
-
-    def shared(self, weighting: Weighting) -> tuple[Array, Array] | None:
-        """Return the scores of an estimate that all areas use, and their derivatives by it."""
-        return None
 
     def blind(self, estimate: Array, variance: Array) -> Array:
         """Return the areas whose values cannot show the statistic's variance."""
         return np.isnan(estimate)
 
 
-class Total(Statistic):
+class Linearisable(Statistic):
+    """A statistic with a known derivative, whose variance needs no replicates."""
+
+    @abstractmethod
+    def linearised(self, weighting: Weighting, estimate: Array) -> Array:
+        """Return the derivative of each unit's area's value by its weight (Deville 1999)."""
+
+    def shared(self, weighting: Weighting) -> tuple[Array, Array] | None:
+        """Return the scores of an estimate that all areas use, and their derivatives by it."""
+        return None
+
+
+class Total(Linearisable):
     """The sum of w y, over the known population `sizes` for Horvitz and Thompson's mean."""
 
     def __init__(self, units: AreaUnits, y: Array, sizes: Array | None = None) -> None:
@@ -57,7 +62,7 @@ class Total(Statistic):
         return self.y / self.sizes[self.units.codes]
 
 
-class Mean(Statistic):
+class Mean(Linearisable):
     """Hajek's mean, the sum of w y over that of w."""
 
     def __init__(self, units: AreaUnits, y: Array) -> None:
@@ -75,7 +80,7 @@ class Mean(Statistic):
         return (self.y - estimate[codes]) / weighting.totals[codes]
 
 
-class Ratio(Statistic):
+class Ratio(Linearisable):
     """The sum of w y over that of w x."""
 
     def __init__(self, units: AreaUnits, y: Array, x: Array) -> None:
@@ -99,7 +104,7 @@ class _Sorted(Ordered):
         self.y, self.ranks = y[None], Ranks(sizes, weights[None])
 
 
-class Ranked(Statistic):
+class Ranked(Linearisable):
     """A quantile, the Gini coefficient or the quintile share ratio, as the EBP defines them."""
 
     def __init__(self, units: AreaUnits, y: Array, indicator: Indicator) -> None:
@@ -211,7 +216,7 @@ class RelativeLine:
         return float(3**0.5 * 0.9 * spread * kish**-0.2)
 
 
-class RelativePoverty(Statistic):
+class RelativePoverty(Linearisable):
     """An index of Foster, Greer and Thorbecke at a line that the survey estimates too."""
 
     def __init__(
