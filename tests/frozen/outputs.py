@@ -298,8 +298,10 @@ def of_file(path):
         "mse.bootstrap": partial(mse, method="bootstrap"),
         "diagnostics": lambda r: r.diagnostics().table.select_dtypes("number"),
     }
+    usual_mse = "mse.bootstrap" if path.name.startswith("EBP") else "mse.analytic"
     outputs = {
         "results": results,
+        "fit": {k: results[k] for k in ("predict", usual_mse)},
         "model": {k: lambda m, k=k: results[k](m.fit()) for k in ("predict", "mse.bootstrap")},
         "estimates": {
             "frame": lambda e: e,
