@@ -196,7 +196,7 @@ class _Band(Cholesky):
 class _Multifrontal(Cholesky):
     """A factor made front by front with LAPACK (Duff and Reid 1983).
 
-    SciPy's only sparse factor is an LU, which takes three times as long and holds both triangles.
+    SciPy's only sparse factor is an LU, which is slower and holds both triangles.
     """
 
     def __init__(self, matrix_sum: SparseMatrixSum, values: Array) -> None:

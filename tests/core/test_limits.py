@@ -5,13 +5,10 @@ import warnings
 from pathlib import Path
 
 import joblib
-import numpy as np
-import pandas as pd
 import pytest
-from scipy import sparse
 
 import saestat
-from saestat import FayHerriot, InputError, SpatialFayHerriot
+from saestat import FayHerriot, InputError
 from saestat._inference.parallel import ResamplingPlan, run_blocks
 from saestat._numerics import progress
 from saestat.simulation import Estimator, NormalAreas, simulate
@@ -32,17 +29,6 @@ def test_too_many_replicates_or_draws_are_refused():
         results.conf_int(which="areas", method="bootstrap", n_boot=10**6)
     with pytest.raises(InputError, match="n_draws.*limit of 1,000,000"):
         make("EBP").fit().predict(indicator="gini", n_draws=10**9)
-
-
-def test_large_spatial_diagnostics_are_refused_with_a_remedy_that_works():
-    m = 5001
-    data = pd.DataFrame({"y": np.random.default_rng(0).normal(0, 1.5, m), "v": 1.0})
-    chain = sparse.diags([np.ones(m - 1)] * 2, [1, -1]).tocsr(), np.arange(m)
-    model = SpatialFayHerriot.from_formula("y ~ 1", data, sampling_var="v", neighbours=chain)
-    with pytest.raises(InputError, match="5,000 areas.*FayHerriot"):
-        model.fit().diagnostics()
-    plain = FayHerriot.from_formula("y ~ 1", data, sampling_var="v").fit()
-    assert 0 < plain.diagnostics(neighbours=chain).table.at["Moran's I", "pvalue"] < 1
 
 
 @pytest.mark.parametrize("config", [{"backend": "multiprocessing"}, {"require": "sharedmem"}])

@@ -72,7 +72,7 @@ def test_without_the_clusters_the_other_units_lie_in_new_ones():
     results = model(pop_means=means, pop_size="N").fit()
     close(model(census=CENSUS.drop(columns="psu")).fit().mse(), results.mse(), 1e-6)
     n = SAMPLE.groupby(["area", "psu"]).size()
-    apart = CENSUS.assign(psu=CENSUS["psu"].where(CENSUS.index.isin(S), 100 + CENSUS.index))
+    apart = CENSUS.assign(psu=CENSUS["psu"].where(CENSUS.index.isin(S), 100 + CENSUS.index.values))
     covariance = effects_covariance(results, apart) + results.sigma2_e * np.eye(len(X))
     estimate, mse = kriging(results, averaging(CENSUS, "area"), covariance)
     rest = means["N"].sub(n.groupby("area").sum(), fill_value=0)
