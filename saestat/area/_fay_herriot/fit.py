@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..._inference.predictor import block_size
+from ..._mixed.fit import MixedFit
 from ..._numerics.linalg import Gram, dot, quadratic
 from ..._numerics.optimize_1d import find_decreasing_root, maximise
 from ..._numerics.optimizer_run import CLOSED_FORM, OptimizerRun, Optimum
@@ -114,6 +115,23 @@ class AreaFit(Record):
     nodes: Array | None = None
     weights: Array | None = None
     optimizer: OptimizerRun | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixedAreaFit(AreaFit):
+    """A batch of fits with several variance parameters `theta`, of which sigma2_v is the first."""
+
+    theta: Array
+
+    @classmethod
+    def of(cls, fit: MixedFit) -> MixedAreaFit:
+        """Return the engine's fit as the area-level models keep it."""
+        parts = fit.theta[:, 0], fit.beta, fit.cov, fit.converged, np.zeros(len(fit.beta), bool)
+        return cls(*parts, optimizer=fit.optimizer, theta=fit.theta)
+
+    def mixed(self) -> MixedFit:
+        """Undo `of`."""
+        return MixedFit(self.beta, self.cov, self.theta, np.ones(len(self.beta)), self.converged)
 
 
 def fit_areas(data: Regression, method: AreaMethod) -> AreaFit:

@@ -16,11 +16,10 @@ from ..._numerics.record import Array
 from ...exceptions import InputError
 from ...survey._design import SurveyDesign, one_design
 from .data import FayHerriotData, read_areas, read_new_areas
-from .fit import METHODS, AreaMethod, area_loglike, fit_areas
+from .fit import METHODS, AreaMethod, MixedAreaFit, area_loglike, fit_areas
 from .from_survey import read_survey
 from .measurement_error import fit_ybarra_lohr
 from .region_results import RegionResults
-from .regions import RegionFit
 from .results import AreaState, FayHerriotResults
 from .stacked import warn_if_stacked
 
@@ -340,7 +339,7 @@ class FayHerriot(SmallAreaModel):
     def _fit_regions(self, method: str) -> FayHerriotResults:
         if method in ("ml", "aml") and (obstacle := self._data.ml_obstacle()):
             raise InputError(f"method={method!r} fails: {obstacle}. Use 'reml'.")
-        fit = RegionFit.of(self._data.region_rows().fit(method))
+        fit = MixedAreaFit.of(self._data.region_rows().fit(method))
         return RegionResults(self, AreaState(AreaMethod(method), fit))._finish()
 
     def _self_benchmarked(

@@ -24,7 +24,8 @@ from ..._numerics.profile_likelihood import in_user_units
 from ..._numerics.record import Array
 from ...exceptions import InputError
 from .diagnostics import check_areas
-from .regions import RegionFit, RegionPredictor, SummedPredictor, area_targets
+from .fit import MixedAreaFit
+from .regions import RegionPredictor, SummedPredictor, area_targets
 from .results import FayHerriotResults
 
 
@@ -41,7 +42,7 @@ class RegionResults(FayHerriotResults):
 
     @property
     def _mixed(self) -> MixedFit:
-        return cast(RegionFit, self._state.fit).mixed()
+        return cast(MixedAreaFit, self._state.fit).mixed()
 
     @property
     def sigma2_region(self) -> float:

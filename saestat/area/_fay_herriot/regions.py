@@ -17,32 +17,13 @@ from ..._inference.predictor import (
     Predictor,
     UnbatchedPredictor,
 )
-from ..._mixed.fit import MixedFit
 from ..._mixed.nested import Nested
 from ..._mixed.rows import Means, NestedRows, level_df
 from ..._numerics.linalg import diagonal
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
 from .base_predictor import AreaPredictor
-from .fit import AreaFit, AreaMethod, SampledAreas
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class RegionFit(AreaFit):
-    """A batch of fits with the variance of the regions' effects."""
-
-    sigma2_region: Array
-
-    @classmethod
-    def of(cls, fit: MixedFit) -> RegionFit:
-        """Return the engine's fit as the area-level models keep it."""
-        parts = fit.theta[:, 0], fit.beta, fit.cov, fit.converged, np.zeros(len(fit.beta), bool)
-        return cls(*parts, optimizer=fit.optimizer, sigma2_region=fit.theta[:, 1])
-
-    def mixed(self) -> MixedFit:
-        """Undo `of`."""
-        theta = np.column_stack([self.sigma2_v, self.sigma2_region])
-        return MixedFit(self.beta, self.cov, theta, np.ones(len(theta)), self.converged)
+from .fit import AreaFit, AreaMethod, MixedAreaFit, SampledAreas
 
 
 def region_rows(sampled: SampledAreas, region_of_area: Array) -> NestedRows:
@@ -88,10 +69,10 @@ class RegionPredictor(AreaPredictor, UnbatchedPredictor):
         return None if self.transformation else self.linear.errors()
 
     def _with(self, linear: NestedPredictor) -> RegionPredictor:
-        fit, method = RegionFit.of(linear.fit), AreaMethod(linear.method)
+        fit, method = MixedAreaFit.of(linear.fit), AreaMethod(linear.method)
         return dataclasses.replace(self, linear=linear, fit=fit, method=method)
 
-    def replicate_one(self, fit: RegionFit, rng: np.random.Generator) -> BootstrapSample:
+    def replicate_one(self, fit: MixedAreaFit, rng: np.random.Generator) -> BootstrapSample:
         """Draw the effects of both levels and the direct estimates, refit and predict."""
         linear, truth = self.linear.redraw(fit.mixed(), rng)
         refitted = self._with(linear)
@@ -126,7 +107,7 @@ class SummedPredictor(Predictor):
         """Return the estimates."""
         return self.shares @ self.areas.estimate()
 
-    def replicate(self, fit: RegionFit, rng: np.random.Generator, size: int) -> BootstrapSample:
+    def replicate(self, fit: MixedAreaFit, rng: np.random.Generator, size: int) -> BootstrapSample:
         """Take the means of the areas' replicates."""
         areas = self.areas.replicate(fit, rng, size)
         estimate, truth = ((self.shares @ values.T).T for values in (areas.estimate, areas.truth))

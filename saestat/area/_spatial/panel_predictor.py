@@ -17,31 +17,13 @@ from ..._inference.predictor import (
     UnbatchedPredictor,
     off_diagonal,
 )
-from ..._mixed.fit import MixedFit
 from ..._mixed.mse import Targets
 from ..._mixed.panel_blup import PanelBLUP
 from ..._numerics.linalg import dot, indicator_matrix
 from ..._numerics.record import Array
 from ..._numerics.transformations import TRANSFORMATIONS
 from .._fay_herriot.base_predictor import AreaPredictor
-from .._fay_herriot.fit import AreaFit, AreaMethod
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PanelFit(AreaFit):
-    """A batch of fits with all the panel's parameters, of which sigma2_v is the first."""
-
-    theta: Array
-
-    @classmethod
-    def of(cls, fit: MixedFit) -> PanelFit:
-        """Return the engine's fit as the area-level models keep it."""
-        parts = fit.theta[:, 0], fit.beta, fit.cov, fit.converged, np.zeros(len(fit.beta), bool)
-        return cls(*parts, optimizer=fit.optimizer, theta=fit.theta)
-
-    def mixed(self) -> MixedFit:
-        """Undo `of`."""
-        return MixedFit(self.beta, self.cov, self.theta, np.ones(len(self.beta)), self.converged)
+from .._fay_herriot.fit import AreaFit, AreaMethod, MixedAreaFit
 
 
 @dataclass(kw_only=True)
@@ -133,10 +115,10 @@ class PanelPredictor(AreaPredictor, UnbatchedPredictor):
         )  # fmt: skip
 
     def _with(self, blup: PanelBLUP) -> PanelPredictor:
-        fit, method = PanelFit.of(blup.fit), AreaMethod(blup.method)
+        fit, method = MixedAreaFit.of(blup.fit), AreaMethod(blup.method)
         return dataclasses.replace(self, blup=blup, fit=fit, method=method)
 
-    def replicate_one(self, fit: PanelFit, rng: np.random.Generator) -> BootstrapSample:
+    def replicate_one(self, fit: MixedAreaFit, rng: np.random.Generator) -> BootstrapSample:
         """Draw the effects and the direct estimates, refit and predict."""
         blup = self.blup if fit is self.fit else dataclasses.replace(self.blup, fit=fit.mixed())
         effects, errors = blup.factor.draw(rng)

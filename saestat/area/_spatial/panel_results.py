@@ -29,10 +29,10 @@ from ..._numerics.record import Array
 from ...exceptions import InputError
 from .._fay_herriot.data import FayHerriotData
 from .._fay_herriot.diagnostics import check_areas
-from .._fay_herriot.fit import AreaMethod
+from .._fay_herriot.fit import AreaMethod, MixedAreaFit
 from .._fay_herriot.results import AreaResults, AreaState
 from .fit import METHODS
-from .panel_predictor import PanelFit, PanelPredictor
+from .panel_predictor import PanelPredictor
 
 
 def fit_state(panel: Panel, data: FayHerriotData, method: Any) -> AreaState:
@@ -41,7 +41,9 @@ def fit_state(panel: Panel, data: FayHerriotData, method: Any) -> AreaState:
     areas, least = int(panel.observed.any(axis=(1, 2)).sum()), 3 + 2 * int(panel.is_variance.sum())
     if name == "areml" and areas < least:
         raise InputError(f"method='areml' needs at least {least} sampled areas here, not {areas}.")
-    return AreaState(AreaMethod(name), PanelFit.of(fit_panel(panel, sampled.x, sampled.y, name)))
+    return AreaState(
+        AreaMethod(name), MixedAreaFit.of(fit_panel(panel, sampled.x, sampled.y, name))
+    )
 
 
 def panel_loglike(panel: Panel, data: FayHerriotData, beta: Array, theta: Array | None) -> float:
@@ -70,11 +72,11 @@ class PanelResults(AreaResults):
 
     @property
     def _theta(self) -> Array:
-        return cast(PanelFit, self._state.fit).theta[0]
+        return cast(MixedAreaFit, self._state.fit).theta[0]
 
     @cached_property
     def _blup(self) -> PanelBLUP:
-        sampled, fit = self._data.sampled, cast(PanelFit, self._state.fit).mixed()
+        sampled, fit = self._data.sampled, cast(MixedAreaFit, self._state.fit).mixed()
         return PanelBLUP(self._panel(self._data.areas)[0], sampled.x, sampled.y, self.method, fit)
 
     @cached_property

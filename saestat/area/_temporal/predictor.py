@@ -18,7 +18,8 @@ from ..._inference.predictor import (
 )
 from ..._mixed.mse import Targets
 from ..._numerics.record import Array
-from .._spatial.panel_predictor import PanelFit, PanelPredictor
+from .._fay_herriot.fit import MixedAreaFit
+from .._spatial.panel_predictor import PanelPredictor
 
 
 @dataclass
@@ -62,7 +63,7 @@ class OverPeriods(Predictor):
         )
         return VariancePosterior(weights, estimates - estimates[0], mses)
 
-    def replicate(self, fit: PanelFit, rng: np.random.Generator, size: int) -> BootstrapSample:
+    def replicate(self, fit: MixedAreaFit, rng: np.random.Generator, size: int) -> BootstrapSample:
         """Sum the replicates of the rows."""
         rows = self.rows.replicate(fit, rng, size)
         estimate, truth = ((self.weights @ values.T).T for values in (rows.estimate, rows.truth))

@@ -131,6 +131,23 @@ def test_units_with_a_census_agree_with_their_table():
     close(records.predict(), table.predict(), 1e-5)
 
 
+def test_a_survey_borrows_from_neighbours():
+    frame, links = diseases(3, m=30, unsampled=0)
+    rng = np.random.default_rng(0)
+    units = frame.drop(columns="x").loc[frame.index[3:].repeat(40)]
+    units["case"] = rng.random(len(units)) < special.expit(2 * np.log(units["risk"]) - 1)
+    keywords = {"area": "area", "covariates": frame[["area", "x"]]}
+    plain, mapped = (
+        fit(BinomialEBP.from_survey("case ~ x", units, **keywords, **more)).predict()
+        for more in ({}, {"neighbours": links})
+    )
+    counts = units.groupby("area")["case"].agg(cases="sum", n="size")
+    table = frame[["area", "x"]].join(counts, on="area")
+    model = BinomialEBP.from_formula("cases ~ x", table, area="area", trials="n", neighbours=links)
+    counted = fit(model).predict()
+    assert (mapped - counted).abs().max() < 0.2 * (plain - counted).abs().max()
+
+
 def test_options_that_cannot_apply(case):
     frame, links = case
     with pytest.raises(InputError, match="without neighbours"):
