@@ -65,10 +65,12 @@ def table_labels(columns: Sequence[pd.Series], rows: pd.Index, what: str) -> pd.
     """Return the labels of a table with one row an area, in its order."""
     codes, labels = code_areas(columns)
     if (codes < 0).any():
-        raise missing_error(labels.names[0] or "area", listing(rows[codes < 0], "row"), what)
+        name = next((c.name for c in columns if c.hasnans), labels.names[0])
+        raise missing_error(name or "area", listing(rows[codes < 0], "row"), what)
     if len(labels) < len(codes):
         repeated = listing(labels[np.bincount(codes) > 1], "area")
-        raise InputError(f"{what} must have one row for each area, but {repeated} repeated.")
+        table = what.replace("the ", "The ", 1)
+        raise InputError(f"{table} must have one row for each area, but {repeated} repeated.")
     warn_near_duplicates(labels, what)
     return labels[codes]
 

@@ -250,7 +250,7 @@ class Reader:
         if self.source.endog is not None:
             empty &= self.areas[0].isna().to_numpy()
         self.keep(~empty)
-        labels = table_labels(self.areas, self.index, "The data")
+        labels = table_labels(self.areas, self.index, "the data")
         labels = whole_labels(labels) if empty.any() else labels
         self.columns.where = in_labels(labels)
         self.columns.require(self.covariates)

@@ -122,7 +122,7 @@ class FayHerriot(SmallAreaModel):
             effective_size=effective_size, linearise_at=linearise_at, exog_var=exog_var,
         )  # fmt: skip
         if region is None:
-            warn_if_stacked(data.areas.labels)
+            warn_if_stacked(data)
         self._attach(data)
 
     @classmethod

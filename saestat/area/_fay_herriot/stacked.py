@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from ..._inputs.messages import show, warn
+from ..._numerics.record import Array
 from ...exceptions import InferenceWarning
+from .data import FayHerriotData
+from .fit import SampledAreas, prasad_rao_moment
 
 _NAMES = {"year", "yr", "period", "time", "t", "date", "month", "quarter", "wave", "round"}
+_LEAST_CORRELATION, _LEAST_SCORE = 0.15, 4.5
 
 
 def _is_time(values: pd.Index) -> bool:
@@ -21,17 +26,49 @@ def _is_time(values: pd.Index) -> bool:
     return bool(values.astype(str).str.fullmatch(r"(19|20)\d\d([.]0|\W?[QM]\d+|[-/]\d+)?").all())
 
 
-def warn_if_stacked(labels: pd.Index) -> None:
-    """Warn if one part of a compound label is a period, and the rest repeats over it."""
+def _share_an_effect(sampled: SampledAreas, labels: pd.Index, k: int) -> bool:
+    """Tell whether the residuals of rows that differ only in part k of their label go together.
+
+    The score is the sum of r_i r_j over such pairs, over the root of the sum of its terms' squares.
+    """
+    part, area = pd.factorize(labels.get_level_values(k))[0], pd.factorize(labels.droplevel(k))[0]
+    parts, areas = part.max() + 1, area.max() + 1
+    # Codes that merely restart, as counties' do in each state, seldom fill the table.
+    if parts > areas or len(labels) < 0.7 * parts * areas or sampled.exact.any():
+        return False
+    data = sampled.regression()
+    r = data.y[0] / np.sqrt(max(prasad_rao_moment(data)[0], 0) + data.d[0])
+    r -= (np.bincount(part, r) / np.bincount(part))[part]
+
+    def over_pairs(values: Array) -> float:
+        return float((np.sum(np.bincount(area, values) ** 2) - values @ values) / 2)
+
+    products, squares = over_pairs(r), over_pairs(r**2)
+    matters = products > _LEAST_CORRELATION * np.mean(r**2) * over_pairs(np.ones(len(r)))
+    return bool(matters and products**2 > _LEAST_SCORE**2 * squares)
+
+
+def warn_if_stacked(data: FayHerriotData) -> None:
+    """Warn if a compound label repeats areas over periods, or over a part that acts like them."""
+    labels = data.areas.labels
     for k in range(labels.nlevels if labels.nlevels > 1 else 0):
-        periods = labels.unique(level=k)
-        areas = labels.droplevel(k).nunique() if _is_time(periods) else len(labels)
-        if len(labels) >= 1.2 * areas:
-            warn(
-                f"The same {areas:,} areas recur over {len(periods):,} values of "
-                f"{show(periods.name)}, and this model takes them for independent. The standard "
-                "errors of the coefficients, of changes and of means over periods are then wrong. "
-                "Use TemporalFayHerriot, with area= and period=.",
-                InferenceWarning,
+        periods, areas = labels.unique(level=k), labels.droplevel(k).nunique()
+        if len(labels) < 1.2 * areas:
+            continue
+        if _is_time(periods):
+            wrong = "changes and of means over periods are then wrong. Use"
+        elif _share_an_effect(data.sampled, data.sample.labels, k):
+            wrong = (
+                "means over those values are then wrong, since an area's residuals go together. "
+                "Give FayHerriot the area as region=, or if the values are periods use"
             )
-            return
+        else:
+            continue
+        warn(
+            f"The same {areas:,} areas recur over {len(periods):,} values of "
+            f"{show(periods.name)}, and this model takes them for independent. The standard "
+            f"errors of the coefficients and of {wrong} TemporalFayHerriot, with area= and "
+            "period=.",
+            InferenceWarning,
+        )
+        return

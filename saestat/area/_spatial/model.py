@@ -114,7 +114,7 @@ class SpatialFayHerriot(SmallAreaModel):
         weights = read_map(neighbours, data.areas.labels, sampled, structure)
         if weights.structure != "sar" and data.sampled.exact.any():
             raise InputError(f"zero_var='exact' needs structure='sar', not {structure!r}.")
-        warn_if_stacked(data.areas.labels)
+        warn_if_stacked(data)
         require_usable(weights, len(data.basis))
         self._attach(SpatialData(**data.values(), neighbours=weights))
 

@@ -200,5 +200,31 @@ def test_the_plain_model_notices_stacked_periods(data):
         plain(data.rename(columns={"period": "jahr"}), ["area", "jahr"])
     with pytest.warns(InferenceWarning, match="'survey_wave'"):
         plain(data.assign(survey_wave=data["period"] - 2010), ["survey_wave", "area"])
-    plain(data.assign(county=data["period"] - 2010), ["area", "county"])
     plain(data[data["period"] == 2011], ["area", "period"])
+
+
+def test_shared_effects_are_noticed_under_any_name_and_regions_mend_them():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": np.repeat(range(40), 4), "ronda": [1, 2, 3, 4] * 40, "v": 0.5})
+
+    def model(sd, **keywords):
+        y = np.repeat(rng.normal(0, sd, 40), 4) + rng.normal(size=160)
+        return FayHerriot.from_formula(
+            "y ~ 1", table.assign(y=y), sampling_var="v", area=["area", "ronda"], **keywords
+        )
+
+    for _ in range(30):
+        model(0)
+    with pytest.warns(InferenceWarning, match="'ronda'.*region=.*TemporalFayHerriot"):
+        plain = model(1.5)
+    true_se = np.sqrt(1.5**2 / 40 + 1 / 160)
+    assert plain.fit().bse.iloc[0] < 0.75 * true_se
+    close(model(1.5, region="area").fit().bse.iloc[0], true_se, 0.25)
+
+
+def test_a_missing_period_is_named(data):
+    gap = data.assign(period=data["period"].where(data.index != data.index[3]))
+    with pytest.raises(InputError, match="'period' is missing"):
+        TemporalFayHerriot.from_formula(
+            "y ~ x", gap, area="area", period="period", sampling_var="v"
+        )
