@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
-from ..._inputs.messages import show, warn
+from ..._inputs.messages import warn
+from ..._inputs.periods import is_time, recurrences
 from ..._numerics.record import Array
 from ...exceptions import InferenceWarning
 from .data import FayHerriotData
 from .fit import SampledAreas, prasad_rao_moment
 
-_NAMES = {"year", "yr", "period", "time", "t", "date", "month", "quarter", "wave", "round"}
 _LEAST_CORRELATION, _LEAST_SCORE = 0.15, 4.5
-
-
-def _is_time(values: pd.Index) -> bool:
-    """Tell whether distinct labels are dates, years, or have a name such as "wave"."""
-    if values.inferred_type in ("date", "datetime", "datetime64", "period"):
-        return True
-    if _NAMES & set(re.split(r"[^a-z]+", str(values.name).casefold())):
-        return True
-    return bool(values.astype(str).str.fullmatch(r"(19|20)\d\d([.]0|\W?[QM]\d+|[-/]\d+)?").all())
 
 
 def _share_an_effect(sampled: SampledAreas, labels: pd.Index, k: int) -> bool:
@@ -51,24 +40,16 @@ def _share_an_effect(sampled: SampledAreas, labels: pd.Index, k: int) -> bool:
 def warn_if_stacked(data: FayHerriotData) -> None:
     """Warn if a compound label repeats areas over periods, or over a part that acts like them."""
     labels = data.areas.labels
-    for k in range(labels.nlevels if labels.nlevels > 1 else 0):
-        periods, areas = labels.unique(level=k), labels.droplevel(k).nunique()
-        if len(labels) < 1.2 * areas:
-            continue
-        if _is_time(periods):
-            wrong = "changes and of means over periods are then wrong. Use"
+    temporal = "TemporalFayHerriot, with area= and period=."
+    for k, words in recurrences(labels):
+        if is_time(labels.unique(level=k)):
+            remedy = f"Use {temporal}"
         elif _share_an_effect(data.sampled, data.sample.labels, k):
-            wrong = (
-                "means over those values are then wrong, since an area's residuals go together. "
-                "Give FayHerriot the area as region=, or if the values are periods use"
+            remedy = (
+                "An area's residuals go together: give FayHerriot the area as region=, or if the "
+                f"values are periods use {temporal}"
             )
         else:
             continue
-        warn(
-            f"The same {areas:,} areas recur over {len(periods):,} values of "
-            f"{show(periods.name)}, and this model takes them for independent. The standard "
-            f"errors of the coefficients and of {wrong} TemporalFayHerriot, with area= and "
-            "period=.",
-            InferenceWarning,
-        )
+        warn(f"{words} {remedy}", InferenceWarning)
         return

@@ -22,6 +22,7 @@ from ..._inputs.levels import (
     warn_of_unlinked,
 )
 from ..._inputs.messages import in_labels, listing, show, warn
+from ..._inputs.periods import warn_of_periods
 from ..._inputs.population import Areas, area_level_values, warn_if_far
 from ..._inputs.sample import Reader, Rows, Sample
 from ..._inputs.source import Source
@@ -346,6 +347,8 @@ def read_units(
         name = per_row[keyword] if keyword in (positive or {}) else keyword
         require_positive(values, name, reader.columns.where)
     hierarchy = None
+    if "region" not in (levels or {}):
+        warn_of_periods(labels)
     if levels:
         levels = {k: [c.iloc[reader.rows] for c in columns] for k, columns in levels.items()}
         hierarchy, of_unit = read_hierarchy(levels, codes, labels)

@@ -12,6 +12,7 @@ from ..._inputs.columns import missing_error, require_positive, to_frame
 from ..._inputs.labels import code_areas
 from ..._inputs.levels import level_columns, read_hierarchy
 from ..._inputs.messages import Where, in_labels, show, warn
+from ..._inputs.periods import warn_of_periods
 from ..._inputs.population import (
     Areas,
     area_level_values,
@@ -194,6 +195,8 @@ def read_rates(
     take: Any = slice(None) if kept.all() else kept
     codes, sizes = codes[take], sizes[take].copy()
     of_sample = {k: [c.iloc[reader.rows[take]] for c in columns] for k, columns in levels.items()}
+    if "region" not in levels:
+        warn_of_periods(labels)
     hierarchy, of_unit = read_hierarchy(of_sample, codes, labels)
     group = codes if of_unit is None else of_unit
     scaled = np.ones(len(codes))
