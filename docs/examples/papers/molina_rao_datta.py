@@ -13,7 +13,8 @@ LEVELS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 
 def _estimator(method, fit=None, **predict):
     fit = {"method": method, **(fit or {})}
-    predict["interval"] = "normal"
+    if predict.get("mse") is not False:
+        predict["interval"] = "normal"
     return Estimator(FayHerriot, "y ~ 1", sampling_var="D", fit=fit, predict=predict)
 
 

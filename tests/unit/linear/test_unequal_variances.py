@@ -119,6 +119,8 @@ def test_the_check_keeps_its_size(design):
         ({"spread": 0.0, "n": 4}, {"random_var": True}),
     ],
 )
+# That warning is a test at three standard errors, which one of so many samples can fail by chance.
+@pytest.mark.filterwarnings("ignore:The areas' variances go with their means")
 def test_the_mse_is_the_true_error(world, keywords):
     sums = np.zeros(3)
     for seed in range(80):
