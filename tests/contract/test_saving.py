@@ -69,6 +69,7 @@ def test_models_and_estimates_pickle_too(case):
     )
 
 
+@pytest.mark.slow
 def test_a_fresh_process_needs_none_of_the_formulas_names(tmp_path):
     names, wanted = {"np": np, "half": lambda values: values / 2}, []
     for name in discovered():

@@ -56,6 +56,7 @@ def test_inclusion_probabilities_and_weights(population, keywords, chances):
     ],
     ids=["stratified", "two stages", "whole clusters", "pps"],
 )
+@pytest.mark.slow
 def test_totals_and_their_variances_are_unbiased(population, design):
     total = Estimator(direct_estimates, "y", design=design.survey_design(), statistic="total")
     study = simulate(

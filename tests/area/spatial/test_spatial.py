@@ -265,6 +265,7 @@ def test_zero_variance_gives_the_plain_model(case):
     assert fit(results.model, "areml").sigma2_v > 0
 
 
+@pytest.mark.slow
 def test_a_poorly_determined_rho_is_taken_as_known():
     frame, links = random_map(0, m=40, rho=0.0, a=0.5)
     rng, seen = np.random.default_rng(0), set()

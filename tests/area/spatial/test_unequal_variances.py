@@ -9,6 +9,7 @@ from tests.helpers.support import fit
 
 
 @pytest.mark.filterwarnings("ignore::saestat.InferenceWarning")
+@pytest.mark.slow
 def test_the_mse_stays_positive_and_of_the_size_of_the_plain_models():
     rng, chain = (
         np.random.default_rng(0),

@@ -26,6 +26,7 @@ def test_memory_does_not_grow_with_draws_or_replicates():
     assert peaks[1] < 1.2 * peaks[0]
 
 
+@pytest.mark.slow
 def test_a_dask_census_on_a_cluster_gives_the_in_memory_result(tmp_path, monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
     distributed = pytest.importorskip("distributed")
